@@ -1,0 +1,1 @@
+"""Speed, memory and evaluation counts, measured beside the peers. See docs/benchmarks.md."""

@@ -1,0 +1,166 @@
+"""Batches of problems. Every one draws its data from `numpy.random.default_rng(0)`."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from sklearn import datasets
+
+
+class Workload(NamedTuple):
+    """Minimise `loss(params, data[i])` from `starts[i]`, for every i."""
+
+    loss: Callable
+    starts: Any
+    data: Any
+    gtol: float = 1e-6
+
+    @property
+    def size(self):
+        return len(jax.tree.leaves(self.starts)[0])
+
+
+def logistic(size=512):
+    """A regularisation sweep: shared data, one matrix product."""
+    x, y = datasets.load_breast_cancer(return_X_y=True)
+    x, y = jnp.asarray((x - x.mean(0)) / x.std(0)), jnp.asarray(2.0 * y - 1)
+
+    def loss(w, decay):
+        return jnp.mean(jax.nn.softplus(-y * (x @ w))) + decay / 2 * jnp.sum(w**2)
+
+    return Workload(loss, jnp.zeros((size, x.shape[1])), jnp.asarray(np.logspace(-6, 1, size)))
+
+
+def rosenbrock(size=2048):
+    """Multi-start on an objective that costs almost nothing."""
+
+    def loss(x, _):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    starts = np.random.default_rng(0).uniform(-2, 2, (size, 10))
+    return Workload(loss, jnp.asarray(starts), None)
+
+
+def curvefit(size=4096):
+    """Damped oscillations, one data set for each problem, with a few stragglers."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 4, 64)
+    ranges = [(0.5, 2), (0.2, 1.5), (1, 3), (-0.5, 0.5)]
+    a, b, c, d = (rng.uniform(low, high, (size, 1)) for low, high in ranges)
+    observed = a * np.exp(-b * t) * np.cos(c * t + d) + 0.05 * rng.normal(size=(size, t.size))
+
+    def loss(p, y):
+        return jnp.mean((p[0] * jnp.exp(-p[1] * t) * jnp.cos(p[2] * t + p[3]) - y) ** 2)
+
+    return Workload(loss, jnp.tile(jnp.array([1.0, 1, 2, 0]), (size, 1)), jnp.asarray(observed))
+
+
+def softmax(size=24):
+    """A few costly problems: ten-class regression on the digits, 650 unknowns, float32."""
+    x, labels = digits()
+
+    def loss(params, decay):
+        logits = x @ params["w"] + params["b"]
+        return _cross_entropy(logits, labels) + decay / 2 * jnp.sum(params["w"] ** 2)
+
+    starts = {"w": jnp.zeros((size, 64, 10), "float32"), "b": jnp.zeros((size, 10), "float32")}
+    return Workload(loss, starts, jnp.asarray(np.logspace(-4, -1, size), "float32"), gtol=1e-4)
+
+
+def garch(size=512, length=200):
+    """A sequential recurrence: the GARCH(1, 1) likelihood of one series for each problem."""
+    rng = np.random.default_rng(0)
+    react, persist = rng.uniform(0.1, 0.3, size), rng.uniform(0.3, 0.6, size)
+    variance, series = np.ones(size), []
+    for _ in range(length):
+        series.append(np.sqrt(variance) * rng.normal(size=size))
+        variance = (1 - react - persist) + react * series[-1] ** 2 + persist * variance
+
+    def loss(p, returns):
+        base, react, persist = jnp.exp(p[0]), jax.nn.sigmoid(p[1]), jax.nn.sigmoid(p[2])
+
+        def step(variance, r):
+            return base + react * r**2 + persist * variance, variance
+
+        _, variances = jax.lax.scan(step, jnp.ones(()), returns)
+        return jnp.mean(jnp.log(variances) + returns**2 / variances) + 1e-3 * jnp.sum(p**2)
+
+    return Workload(loss, jnp.tile(jnp.array([-1.0, -1, 0]), (size, 1)), jnp.stack(series, 1))
+
+
+def locate(size=50_000):
+    """Very many cheap problems: a position from noisy distances to six beacons, float32."""
+    rng = np.random.default_rng(0)
+    beacons = rng.uniform(-10, 10, (6, 2)).astype("float32")
+    places = rng.uniform(-8, 8, (size, 1, 2))
+    distances = np.linalg.norm(places - beacons, axis=-1) + 0.1 * rng.normal(size=(size, 6))
+
+    def loss(place, measured):
+        return jnp.mean((jnp.sqrt(jnp.sum((place - beacons) ** 2, -1)) - measured) ** 2)
+
+    starts = jnp.zeros((size, 2), "float32")
+    return Workload(loss, starts, jnp.asarray(distances, "float32"), gtol=1e-3)
+
+
+def poisson(size=1024):
+    """A design matrix for each problem: Poisson regression on 100 rows of 12 correlated columns."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(size, 100, 12)) + rng.normal(size=(size, 100, 1))
+    counts = rng.poisson(np.exp(x @ (0.15 * rng.normal(size=(size, 12, 1))))[..., 0])
+
+    def loss(w, data):
+        rate = data[0] @ w
+        return jnp.mean(jnp.exp(rate) - data[1] * rate)
+
+    return Workload(loss, jnp.zeros((size, 12)), (jnp.asarray(x), jnp.asarray(counts, float)))
+
+
+def denoise(size=64):
+    """Many unknowns and little arithmetic: smoothed total variation of 500 samples."""
+    rng = np.random.default_rng(0)
+    noisy = np.repeat(rng.normal(size=(size, 10)), 50, 1) + 0.3 * rng.normal(size=(size, 500))
+
+    def loss(x, y):
+        return 0.5 * jnp.sum((x - y) ** 2) + jnp.sum(jnp.sqrt(jnp.diff(x) ** 2 + 0.01))
+
+    return Workload(loss, jnp.asarray(noisy), jnp.asarray(noisy), gtol=1e-5)
+
+
+MAIN = (logistic, rosenbrock, curvefit)
+MORE = (softmax, garch, locate, poisson, denoise)
+
+
+def network():
+    """One problem: a tanh network of 1.1 million float32 weights on all the digits."""
+    x, labels = digits()
+    params = dense_layers([64, 1024, 1024, 10], np.random.default_rng(0))
+    return lambda params: classifier_loss(params, x, labels, jnp.tanh), params
+
+
+def dense_layers(sizes, rng):
+    """Random weights and zero biases."""
+    return [
+        (jnp.asarray(rng.normal(size=(m, n)) / np.sqrt(m), "float32"), jnp.zeros(n, "float32"))
+        for m, n in itertools.pairwise(sizes)
+    ]
+
+
+def classify(layers, x, activation):
+    for w, b in layers[:-1]:
+        x = activation(x @ w + b)
+    return x @ layers[-1][0] + layers[-1][1]
+
+
+def classifier_loss(layers, x, labels, activation):
+    return _cross_entropy(classify(layers, x, activation), labels)
+
+
+def _cross_entropy(logits, labels):
+    return -jnp.mean(jnp.sum(labels * jax.nn.log_softmax(logits), -1))
+
+
+def digits():
+    x, y = datasets.load_digits(return_X_y=True)
+    return jnp.asarray(x / 16, "float32"), jax.nn.one_hot(y, 10, dtype="float32")

@@ -1,0 +1,1 @@
+"""The user-facing functions, and the loops that join searches to objectives."""

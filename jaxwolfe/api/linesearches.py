@@ -1,0 +1,226 @@
+"""The factories that make a `LineSearch`.
+
+They share these keywords:
+
+- `initial_step`: the first trial. A number, `"previous"` for the last accepted step, or
+  `"interpolate"` for the step that would repeat the last decrease. A rule starts from 1.
+- `max_step`: no trial is longer.
+- `max_evals`: the most trials in one search.
+- `noise` (searches that use slopes): the relative error assumed in a value. Within it, a step is
+  judged by its slopes and reported as `APPROXIMATE`. `None` chooses by dtype; 0 turns this off.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxwolfe.api.transformation import LineSearch
+from jaxwolfe.common import Option, is_traced
+from jaxwolfe.searches.backtracking import MIN_CAPACITY, Backtracking
+from jaxwolfe.searches.exact import Exact
+from jaxwolfe.searches.first_trial import HISTORY_KEYS
+from jaxwolfe.searches.goldstein import Goldstein
+from jaxwolfe.searches.hager_zhang import HagerZhang
+from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.more_thuente import MoreThuente
+from jaxwolfe.searches.options import check_concrete, whole
+from jaxwolfe.searches.stochastic_armijo import StochasticArmijo
+from jaxwolfe.searches.zoom import StrongWolfe, WeakWolfe
+
+MAX_EVALS = 64
+"""Enough to halve a step through all the digits of a float64."""
+
+
+def strong_wolfe(
+    c1: Option = 1e-4,
+    c2: Option = 0.9,
+    *,
+    initial_step: Option = 1.0,
+    max_step: Option = math.inf,
+    max_evals: Option = MAX_EVALS,
+    noise: Option = None,
+) -> LineSearch:
+    """Accepts φ(α) ≤ φ(0) + c1·α·φ'(0) and |φ'(α)| ≤ c2·|φ'(0)|, with 0 < c1 ≤ c2 < 1.
+
+    Brackets such a step, then zooms in on it by safeguarded interpolation.
+
+    Example:
+        >>> loss = lambda x: jnp.sum(x**2)
+        >>> opt = optax.chain(optax.sgd(1.0), jaxwolfe.strong_wolfe())
+        >>> x = jnp.array([1.0, 2.0])
+        >>> updates, state = opt.update(jax.grad(loss)(x), opt.init(x), x, value_fn=loss)
+        >>> print(optax.apply_updates(x, updates))
+        [0. 0.]
+    """
+    return _build(StrongWolfe, initial_step, max_step, max_evals, c1=c1, c2=c2, noise=noise)
+
+
+def weak_wolfe(
+    c1: Option = 1e-4,
+    c2: Option = 0.9,
+    *,
+    initial_step: Option = 1.0,
+    max_step: Option = math.inf,
+    max_evals: Option = MAX_EVALS,
+    noise: Option = None,
+) -> LineSearch:
+    """Accepts φ(α) ≤ φ(0) + c1·α·φ'(0) and φ'(α) ≥ c2·φ'(0), with 0 < c1 ≤ c2 < 1.
+
+    The method of `strong_wolfe`. The slope may jump past 0, so it also works at kinks.
+    """
+    return _build(WeakWolfe, initial_step, max_step, max_evals, c1=c1, c2=c2, noise=noise)
+
+
+def backtracking(
+    c1: Option = 1e-4,
+    *,
+    shrink: Option = None,
+    memory: Option = 1,
+    store_grad: bool = True,
+    initial_step: Option = 1.0,
+    max_step: Option = math.inf,
+    max_evals: Option = MAX_EVALS,
+) -> LineSearch:
+    """Accepts φ(α) ≤ φ(0) + c1·α·φ'(0). It never goes beyond its first trial.
+
+    Args:
+        c1: The share of the tangent's decrease that a step must achieve.
+        shrink: The factor from one trial to the next. `None` interpolates.
+        memory: φ(0) on the right is replaced by the largest of this many recent values, so
+            with more than 1 the loss may rise. A traced value counts up to 32.
+        store_grad: If false, no trial takes a gradient and the result has none.
+    """
+    check_concrete([whole("memory", 1)], {"memory": memory})
+    known = memory is not None and not is_traced(memory)
+    return _build(
+        Backtracking,
+        initial_step,
+        max_step,
+        max_evals,
+        c1=c1,
+        shrink=shrink,
+        memory=memory,
+        capacity=max(MIN_CAPACITY, int(np.max(memory))) if known else MIN_CAPACITY,
+        store_grad=bool(store_grad),
+    )
+
+
+def more_thuente(
+    c1: Option = 1e-4,
+    c2: Option = 0.9,
+    *,
+    initial_step: Option = 1.0,
+    max_step: Option = math.inf,
+    max_evals: Option = MAX_EVALS,
+    noise: Option = None,
+) -> LineSearch:
+    """Accepts the steps of `strong_wolfe`, and finds one as Moré and Thuente (1994) do.
+
+    Its trials are those of MINPACK-2 and SciPy, as long as the values are finite and above noise.
+    """
+    return _build(MoreThuente, initial_step, max_step, max_evals, c1=c1, c2=c2, noise=noise)
+
+
+def hager_zhang(
+    c1: Option = 0.1,
+    c2: Option = 0.9,
+    *,
+    initial_step: Option = 1.0,
+    max_step: Option = math.inf,
+    max_evals: Option = MAX_EVALS,
+    noise: Option = None,
+) -> LineSearch:
+    """Accepts the steps of `weak_wolfe`, with c1 < 1/2, by Hager and Zhang's (2005) secants.
+
+    Their approximate Wolfe conditions, (2·c1 − 1)·φ'(0) ≥ φ'(α) ≥ c2·φ'(0) with the value within
+    `noise` of the start's, give `APPROXIMATE`.
+    """
+    return _build(HagerZhang, initial_step, max_step, max_evals, c1=c1, c2=c2, noise=noise)
+
+
+def goldstein(
+    c1: Option = 0.25,
+    *,
+    store_grad: bool = True,
+    initial_step: Option = 1.0,
+    max_step: Option = math.inf,
+    max_evals: Option = MAX_EVALS,
+) -> LineSearch:
+    """Accepts φ(0) + (1 − c1)·α·φ'(0) ≤ φ(α) ≤ φ(0) + c1·α·φ'(0), with 0 < c1 < 1/2.
+
+    It refuses short steps by their values alone. With `store_grad=False`, no trial takes a
+    gradient and the result has none.
+    """
+    return _build(Goldstein, initial_step, max_step, max_evals, c1=c1, store_grad=bool(store_grad))
+
+
+def exact(
+    tol: Option = None,
+    *,
+    initial_step: Option = 1.0,
+    max_step: Option = math.inf,
+    max_evals: Option = MAX_EVALS,
+    noise: Option = None,
+) -> LineSearch:
+    """Accepts a local minimiser: φ(α) < φ(0) and |φ'(α)| ≤ tol·|φ'(0)|.
+
+    The default `tol` is the square root of the machine epsilon.
+    """
+    return _build(Exact, initial_step, max_step, max_evals, tol=tol, noise=noise)
+
+
+def stochastic_armijo(
+    c1: Option = 0.1, *, max_step: Option = math.inf, max_evals: Option = MAX_EVALS
+) -> LineSearch:
+    """Accepts φ(α) ≤ φ(0) + c1·α·φ'(0) on the current minibatch. It needs no learning rate.
+
+    The first trial is the last step, grown a little, or at the very start Polyak's step. So the
+    path does not depend on the scale of the loss. No trial takes a gradient, and no value is
+    carried from one batch to the next.
+
+    Example:
+        >>> loss = lambda w, batch: jnp.mean((batch - w) ** 2)
+        >>> opt = optax.chain(optax.sgd(1.0), jaxwolfe.stochastic_armijo())
+        >>> w, batch = jnp.array(0.0), jnp.array([2.0, 2.0])
+        >>> value, grad = jax.value_and_grad(loss)(w, batch)
+        >>> updates, state = opt.update(
+        ...     grad, opt.init(w), w, value=value, grad=grad, value_fn=loss, batch=batch
+        ... )
+        >>> float(updates)
+        1.0
+    """
+    return _build(StochasticArmijo, 1.0, max_step, max_evals, c1=c1, store_grad=False)
+
+
+def method_of(linesearch: LineSearch | None) -> Method:
+    """The method behind a `linesearch=` argument; by default that of `strong_wolfe()`."""
+    if linesearch is None:
+        linesearch = strong_wolfe()
+    if not isinstance(linesearch, LineSearch):
+        raise TypeError(
+            "linesearch must be the result of a jaxwolfe factory, such as "
+            f"jaxwolfe.strong_wolfe(), got {type(linesearch).__name__}."
+        )
+    return linesearch._method
+
+
+_OPTIONAL = ("noise", "shrink", "tol")
+
+
+def _build(
+    kind: type[Method], initial_step: Option, max_step: Option, max_evals: Option, **others: Any
+) -> LineSearch:
+    rule = initial_step if isinstance(initial_step, str) else None
+    if rule is not None and rule not in HISTORY_KEYS:
+        raise ValueError(
+            f"initial_step must be a number or one of {list(HISTORY_KEYS)}, got {initial_step!r}."
+        )
+    given = {"initial_step": 1.0 if rule else initial_step, "max_step": max_step}
+    given |= {"max_evals": max_evals, **others}
+    for name, value in given.items():
+        if value is None and name not in _OPTIONAL:
+            raise TypeError(f"{name} must be a number, got None.")
+    method = kind(first_trial_rule=rule, **given)
+    check_concrete(method.requirements, vars(method))
+    return LineSearch(method)

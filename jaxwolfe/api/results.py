@@ -1,0 +1,73 @@
+"""What `search` and `minimize` return."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxwolfe.common import PyTree
+from jaxwolfe.searches.status import Status, succeeded
+
+
+def describe(result: Any) -> str:
+    """The `repr` of a named tuple, with its status by name."""
+
+    def show(name: str, field: Any) -> str:
+        return f"{name}={_status_names(field) if name == 'status' else repr(field)}"
+
+    return f"{type(result).__name__}({', '.join(map(show, result._fields, result))})"
+
+
+def _status_names(status: Any) -> str:
+    if isinstance(status, jax.core.Tracer) or not isinstance(status, jax.Array | np.ndarray):
+        return repr(status)
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    if status.dtype != np.int32 or not set(codes) <= set(Status):  # Mapped to something else.
+        return repr(status)
+    if status.ndim == 0:
+        return Status(codes[0]).name
+    return f"<{', '.join(f'{n} {Status(c).name}' for c, n in zip(codes, counts, strict=True))}>"
+
+
+class SearchResult(NamedTuple):
+    """The end of one line search. `params`, `value`, `grad` and `aux` belong to one point."""
+
+    step: jax.Array
+    params: PyTree
+    value: jax.Array
+    grad: PyTree
+    """As `jax.grad` gives it. `None` if the search takes no gradients."""
+    aux: PyTree
+    status: jax.Array
+    num_evals: jax.Array
+    """The number of trials. The start is not counted."""
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether the status is `SUCCESS` or `APPROXIMATE`."""
+        return succeeded(self.status)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+class MinimizeResult(NamedTuple):
+    """The end of one solve. `params`, `value`, `grad` and `aux` belong to one point."""
+
+    params: PyTree
+    value: jax.Array
+    grad: PyTree
+    aux: PyTree
+    status: jax.Array
+    num_iters: jax.Array
+    """The number of steps taken."""
+    num_evals: jax.Array
+    """Every evaluation, the first too. Hessian-vector products are not counted."""
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether the status is `SUCCESS` or `APPROXIMATE`."""
+        return succeeded(self.status)
+
+    def __repr__(self) -> str:
+        return describe(self)

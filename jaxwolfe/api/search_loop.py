@@ -1,0 +1,154 @@
+"""One line search as a loop for the engine. `search`, `update` and `trace` all run this."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxwolfe.api import derivatives, line
+from jaxwolfe.common import Flag, Scalar, pytree_class, select, static
+from jaxwolfe.engine import vectors
+from jaxwolfe.engine.objective import Point
+from jaxwolfe.engine.problem import Problem
+from jaxwolfe.engine.run import run
+from jaxwolfe.engine.trees import Leaves
+from jaxwolfe.searches import machine
+from jaxwolfe.searches.conditions import Origin, Trial
+from jaxwolfe.searches.first_trial import History
+from jaxwolfe.searches.machine import SearchState
+from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.status import RUNNING
+
+
+class Outcome(NamedTuple):
+    """How a search ended. Steps and slopes are along the direction times `sign`."""
+
+    origin: Origin
+    taken: Trial
+    sign: Scalar
+    grad: Leaves | None
+    aux: Leaves
+    status: Scalar
+    num_evals: Scalar
+    log: Trial | None
+
+    @property
+    def step(self) -> Scalar:
+        """The step along the direction as given."""
+        return jnp.where(self.taken.step == 0, 0, self.sign * self.taken.step)
+
+
+class _State(NamedTuple):
+    search: SearchState
+    started: Flag
+    """False until the start has been evaluated."""
+    sign: Scalar
+    grad: Leaves | None
+    aux: Leaves
+    log: Trial | None
+
+
+@pytree_class
+class SearchProblem(Problem):
+    direction: Leaves
+    method: Method
+    history: History
+    value: Scalar | None
+    grad: Leaves | None
+    aux: Leaves | None = None
+    """The start's `value`, `grad` and `aux`, if known. Else the first trip evaluates them."""
+    either_way: bool = static(default=False)
+    """Whether an uphill direction is searched backwards."""
+    log_size: int = static(default=0)
+
+    def start(self) -> _State:
+        dtype, known = self.method.c1.dtype, self.aux is not None
+        blank = self.objective.placeholder(self.params, self.method.store_grad)
+        if known:
+            value, slope = self.value, vectors.dot(self.grad, self.direction).astype(dtype)
+        else:
+            value = slope = jnp.zeros((), dtype)
+        search, sign = self._begin(value, slope)
+        unused = jnp.full(self.log_size, jnp.nan, dtype)
+        return _State(
+            search=search,
+            started=jnp.asarray(known),
+            sign=sign,
+            grad=self.grad if known and self.method.store_grad else blank.grad,
+            aux=blank.aux if self.aux is None else self.aux,
+            log=Trial(unused, unused, unused) if self.log_size else None,
+        )
+
+    def advance(self, state: _State, alone: bool) -> _State:
+        sign, before = state.sign, state.search
+        params = vectors.move(self.params, sign * before.step, self.direction)
+        if self.aux is None:
+            params = select(state.started, params, self.params)
+        point = self.objective.evaluate(params, self.method.store_grad)
+        value, slope, moved = line.read(point, self.params, self.direction, sign.dtype)
+        search, keep = machine.advance(self.method, before, value, sign * slope, moved)
+
+        log = state.log
+        if log is not None:
+            slot = jnp.where(state.started & ~self.done(state), before.num_evals, self.log_size)
+            trial = Trial(before.step, value, sign * slope)
+            log = jax.tree.map(lambda all_, new: all_.at[slot].set(new, mode="drop"), log, trial)
+        if self.aux is None:
+            begun = self._begin(point.value.astype(sign.dtype), slope)
+            search, sign = select(state.started, (search, sign), begun)
+            keep = keep | ~state.started
+        grad, aux = select(keep, (point.grad, point.aux), (state.grad, state.aux))
+        return _State(search, jnp.ones((), bool), sign, grad, aux, log)
+
+    def done(self, state: _State) -> Flag:
+        return state.started & (state.search.status != RUNNING)
+
+    def result(self, state: _State) -> Outcome:
+        search = state.search
+        return Outcome(
+            origin=search.origin,
+            taken=search.best,
+            sign=state.sign,
+            grad=state.grad,
+            aux=state.aux,
+            status=search.status,
+            num_evals=search.num_evals,
+            log=state.log,
+        )
+
+    def _begin(self, value: Scalar | None, slope: Scalar) -> tuple[SearchState, Scalar]:
+        sign = jnp.ones_like(slope)
+        if self.either_way:
+            sign = jnp.where(slope > 0, -sign, sign)
+        return machine.start(self.method, self.history, value, sign * slope), sign
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def run_search(problem: SearchProblem, width: int | None) -> tuple[Point, Outcome]:
+    """The point where `problem` ends, differentiable with the step held constant."""
+    objective, params = problem.objective, problem.params
+    outcome = run(_with_start(lax.stop_gradient(problem)), width)
+    step = outcome.step
+    # At step 0 the direction may be NaN, and the parameters must come back bit for bit.
+    direction = select(step != 0, problem.direction, vectors.zeros_like(problem.direction))
+    reached = select(step != 0, vectors.move(params, step, direction), params)
+    value = outcome.taken.value.astype(objective.value_type.dtype)
+    point = Point(reached, value, outcome.grad, outcome.aux)
+    return derivatives.as_evaluated(objective, point), outcome
+
+
+def _with_start(problem: SearchProblem) -> SearchProblem:
+    """`problem` with its start either complete, or left to the loop's first trip."""
+    objective, method, value, grad = problem.objective, problem.method, problem.value, problem.grad
+    aux: Leaves = []
+    if value is None or grad is None or objective.has_aux:
+        if method.store_grad:
+            return dataclasses.replace(problem, value=None, grad=None)
+        # This loop takes no gradients, so the start needs a call of its own.
+        point = objective.evaluate(problem.params, with_grad=grad is None)
+        value, grad, aux = point.value, point.grad if grad is None else grad, point.aux
+    value, grad = value.astype(method.c1.dtype), vectors.cast_like(grad, problem.params)
+    return dataclasses.replace(problem, value=value, grad=grad, aux=aux)

@@ -1,0 +1,188 @@
+"""Solvers: a direction rule and a line search, for `minimize` or as an Optax optimizer."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxwolfe.api import transformation
+from jaxwolfe.api.linesearches import method_of, strong_wolfe
+from jaxwolfe.api.state import LineSearchState
+from jaxwolfe.api.transformation import LineSearch, Request
+from jaxwolfe.common import Flag, PyTree, is_traced, select
+from jaxwolfe.directions.bfgs import BFGS
+from jaxwolfe.directions.conjugate_gradient import ConjugateGradient
+from jaxwolfe.directions.lbfgs import LBFGS
+from jaxwolfe.directions.newton import Newton
+from jaxwolfe.directions.rule import Move, Rule
+from jaxwolfe.directions.steepest_descent import SteepestDescent
+from jaxwolfe.engine import mesh_axes, vectors
+from jaxwolfe.engine.trees import Leaves
+from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.options import check_concrete, whole
+from jaxwolfe.searches.status import made_a_step
+
+
+class SolverState(NamedTuple):
+    """The Optax state of a solver. Its vectors are lists, in the order of the leaves of params."""
+
+    last_params: Leaves
+    last_grad: Leaves
+    has_last: Flag
+    """False at the start and after a failed search."""
+    memory: Any
+    search: LineSearchState
+
+
+@jax.tree_util.register_pytree_node_class
+class Solver(optax.GradientTransformationExtraArgs):
+    """A solver: the `solver=` argument of `minimize`, a complete Optax optimizer, and a pytree.
+
+    Make one with a factory such as `lbfgs`.
+    """
+
+    _rule: Rule
+    _method: Method
+
+    def __new__(cls, rule: Rule, method: Method) -> Self:
+        init, update = (functools.partial(f, rule, method) for f in (_init, _update))
+        self = super().__new__(cls, init, update)
+        self._rule, self._method = rule, method
+        return self
+
+    def tree_flatten(self) -> tuple[tuple[Method], Rule]:
+        return (self._method,), self._rule
+
+    @classmethod
+    def tree_unflatten(cls, rule: Rule, children: tuple[Method]) -> Self:
+        return cls(rule, *children)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._rule, self._method)
+
+    def __repr__(self) -> str:
+        return f"Solver({self._rule}, {self._method})"
+
+
+def lbfgs(memory_size: int = 10, *, linesearch: LineSearch | None = None) -> Solver:
+    """Limited-memory BFGS over the last `memory_size` steps, with `strong_wolfe()` by default.
+
+    A step without positive curvature is left out, so any search keeps it positive definite.
+
+    Example:
+        >>> loss = lambda x: jnp.sum((x - 3) ** 2)
+        >>> opt, x = jaxwolfe.lbfgs(), jnp.zeros(2)
+        >>> state = opt.init(x)
+        >>> for _ in range(2):
+        ...     updates, state = opt.update(jax.grad(loss)(x), state, x, value_fn=loss)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(x.round(4))
+        [3. 3.]
+    """
+    if is_traced(memory_size):
+        return Solver(LBFGS(None), method_of(linesearch))
+    if isinstance(memory_size, LineSearch) or memory_size is None:
+        raise TypeError("memory_size must be a number. Pass a search as linesearch=.")
+    check_concrete([whole("memory_size", 1)], {"memory_size": memory_size})
+    return Solver(LBFGS(int(memory_size)), method_of(linesearch))
+
+
+def bfgs(*, linesearch: LineSearch | None = None) -> Solver:
+    """Self-scaled BFGS with a dense matrix, for at most 4,096 real unknowns.
+
+    The default search is `strong_wolfe()`; any other keeps it positive definite too.
+    """
+    return Solver(BFGS(), method_of(linesearch))
+
+
+def conjugate_gradient(*, linesearch: LineSearch | None = None) -> Solver:
+    """Nonlinear conjugate gradients, restarted whenever a direction is not clearly downhill.
+
+    The default search is `strong_wolfe(c2=0.1)`: conjugacy needs steps near the line's minimum.
+    """
+    default = strong_wolfe(c2=0.1)
+    return Solver(ConjugateGradient(), method_of(default if linesearch is None else linesearch))
+
+
+def newton(*, linesearch: LineSearch | None = None) -> Solver:
+    """Newton's method through Hessian-vector products, with `strong_wolfe()` by default.
+
+    The inner solve stops at negative curvature, so the direction is always downhill.
+    """
+    return Solver(Newton(), method_of(linesearch))
+
+
+def steepest_descent(*, linesearch: LineSearch | None = None) -> Solver:
+    """Steps along the negative gradient, with `strong_wolfe(c2=0.4)` by default."""
+    default = strong_wolfe(c2=0.4)
+    return Solver(SteepestDescent(), method_of(default if linesearch is None else linesearch))
+
+
+def parts_of(solver: Solver | None) -> tuple[Rule, Method]:
+    """What is behind a `solver=` argument; by default `lbfgs()`."""
+    if solver is None:
+        solver = lbfgs()
+    if not isinstance(solver, Solver):
+        raise TypeError(
+            "solver must be the result of a jaxwolfe solver factory, such as jaxwolfe.lbfgs() or "
+            f"jaxwolfe.lbfgs(linesearch=...), got {type(solver).__name__}."
+        )
+    return solver._rule, solver._method
+
+
+def _init(rule: Rule, method: Method, params: PyTree) -> SolverState:
+    leaves, _ = transformation.split_masked(params)
+    state = SolverState(
+        last_params=vectors.zeros_like(leaves),
+        last_grad=vectors.zeros_like(leaves),
+        has_last=jnp.zeros((), bool),
+        memory=rule.blank(vectors.widen(leaves)),
+        search=transformation.init_state(method, params),
+    )
+    return mesh_axes.vary(state, mesh_axes.varying_axes(leaves))
+
+
+def _update(
+    rule: Rule,
+    method: Method,
+    updates: PyTree,
+    state: SolverState,
+    params: PyTree = None,
+    *,
+    value: Any = None,
+    grad: PyTree = None,
+    value_fn: Callable[..., Any] | None = None,
+    **extra: Any,
+) -> tuple[PyTree, SolverState]:
+    request, skeleton = transformation.read_request(
+        method, updates, params, value, grad, value_fn, extra
+    )
+    scaled, state = _step(rule, request, state._replace(search=state.search._replace(grad=None)))
+    search = transformation.restore_state(state.search, skeleton)
+    return transformation.restore_updates(scaled, updates, skeleton), state._replace(search=search)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(rule: Rule, request: Request, state: SolverState) -> tuple[Leaves, SolverState]:
+    """One iteration. The incoming updates are the gradient, as earlier links have left it."""
+    params, grad = request.params, vectors.cast_like(request.updates, request.params)
+    changes = vectors.subtract(params, state.last_params), vectors.subtract(grad, state.last_grad)
+    move = Move(*changes, taken=state.has_last)
+    failed = ~made_a_step(state.search.info.status)
+    memory = rule.learn(state.memory, move, forget=failed)
+
+    def hessian() -> Callable[[Leaves], Leaves]:
+        # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
+        product = request.objective.hessian_product(params)
+        free = [jnp.any(leaf != 0) for leaf in grad]
+        return lambda v: [select(f, x, jnp.zeros_like(x)) for f, x in zip(free, product(v), strict=True)]
+
+    direction = rule.direction(memory, vectors.widen(grad), move, hessian, jnp.ones((), bool))
+    direction = vectors.cast_like(direction, request.updates)
+    scaled, search = transformation.scale_by_search(
+        request._replace(updates=direction), state.search
+    )
+    return scaled, SolverState(params, grad, made_a_step(search.info.status), memory, search)

@@ -1,0 +1,90 @@
+"""The Optax state of a line search. Users keep it in checkpoints, so its fields never change."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxwolfe.api.derivatives import as_evaluated
+from jaxwolfe.api.results import describe
+from jaxwolfe.common import PyTree
+from jaxwolfe.engine import mesh_axes, trees, vectors
+from jaxwolfe.engine.objective import Call, Point, trace_objective
+from jaxwolfe.searches.first_trial import History
+
+
+class LineSearchInfo(NamedTuple):
+    """About the step that the last `update` returned."""
+
+    status: jax.Array
+    num_linesearch_steps: jax.Array
+    decrease_error: jax.Array
+    """By how much the step breaks the decrease condition; 0 if it holds."""
+    curvature_error: jax.Array
+    """The same for the search's second condition."""
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+class LineSearchState(NamedTuple):
+    """The last step, and the objective at the point where it ended."""
+
+    learning_rate: jax.Array
+    value: jax.Array
+    """+inf when there is no value to reuse."""
+    grad: PyTree
+    info: LineSearchInfo
+    history: History
+
+
+def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tuple[Any, PyTree]]:
+    """Like `jax.value_and_grad`, but reuses what the last line search left in the state.
+
+    Returns a function `(params, *args, state, **kwargs) -> (value, grad)`. It does the job of
+    `optax.value_and_grad_from_state`, but also saves the evaluation under `jax.vmap`, where a
+    `lax.cond` runs both branches. Use it only while the objective stays the same from step to
+    step. After a search that stores no gradient, it always evaluates.
+
+    Example:
+        >>> loss = lambda x: jnp.sum(x**2)
+        >>> params = jnp.ones(2)
+        >>> state = jaxwolfe.lbfgs().init(params)
+        >>> value, grad = jaxwolfe.value_and_grad_from_state(loss)(params, state=state)
+        >>> float(value)
+        2.0
+    """
+
+    def value_and_grad(params: PyTree, *args: Any, state: PyTree, **kwargs: Any) -> Any:
+        value, grad = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        if value is None:
+            raise ValueError("state holds no value. It must come from a chain with a line search.")
+        leaves, skeleton = trees.split_params(params, promote_integers=False)
+        call = Call(value_fn, args, kwargs, has_aux=None, name="value_fn")
+        objective, leaves, _ = trace_objective(call, leaves, skeleton, value)
+        if grad is None:
+            point = objective.evaluate(leaves)
+            return point.value, skeleton.fill_only(vectors.conj(point.grad))
+        stored = trees.align("the state's grad", grad, leaves, skeleton)
+        value, grad = _stored_or_fresh(objective, leaves, value, stored)
+        return value, skeleton.fill_only(grad)
+
+    return value_and_grad
+
+
+@jax.jit
+def _stored_or_fresh(objective: Any, params: trees.Leaves, value: jax.Array, grad: Any) -> Any:
+    held_objective, held_params, value, grad = jax.lax.stop_gradient((objective, params, value, grad))
+
+    def evaluate(carry: Any) -> Any:
+        # Tied to the carry, or XLA would hoist the evaluation out of the loop and always run it.
+        at, _ = jax.lax.optimization_barrier((held_params, carry[0]))
+        point = held_objective.evaluate(at)
+        return jnp.zeros((), bool), point.value, point.grad
+
+    stored = (~jnp.isfinite(value), value.astype(objective.value_type.dtype), vectors.conj(grad))
+    _, value, grad = mesh_axes.while_loop(lambda carry: carry[0], evaluate, stored, objective.axes)
+    point = as_evaluated(objective, Point(params, value, grad, []))
+    return point.value, vectors.conj(point.grad)

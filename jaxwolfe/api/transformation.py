@@ -1,0 +1,219 @@
+"""A line search as an Optax transformation."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxwolfe.api import arguments
+from jaxwolfe.api.search_loop import SearchProblem, run_search
+from jaxwolfe.api.state import LineSearchInfo, LineSearchState
+from jaxwolfe.common import PyTree, Scalar, select
+from jaxwolfe.engine import mesh_axes, trees, vectors
+from jaxwolfe.engine.objective import Call, Objective, trace_objective
+from jaxwolfe.engine.trees import Leaves, Skeleton
+from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.status import Status, code, succeeded
+
+
+class Request(NamedTuple):
+    """The arrays of one call of `update`."""
+
+    objective: Objective
+    method: Method
+    params: Leaves
+    updates: Leaves
+    value: Scalar | None
+    grad: Leaves | None
+
+
+@jax.tree_util.register_pytree_node_class
+class LineSearch(optax.GradientTransformationExtraArgs):
+    """A line search: an Optax transformation, the `linesearch=` argument, and a pytree.
+
+    Its numeric options are its leaves, so they can be traced, vmapped and scheduled. Make one
+    with a factory such as `strong_wolfe`.
+    """
+
+    _method: Method
+
+    def __new__(cls, method: Method) -> Self:
+        init, update = functools.partial(init_state, method), functools.partial(_update, method)
+        self = super().__new__(cls, init, update)
+        self._method = method
+        return self
+
+    def tree_flatten(self) -> tuple[tuple[Method], None]:
+        return (self._method,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Method]) -> Self:
+        return cls(*children)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._method,)
+
+    def __repr__(self) -> str:
+        return f"LineSearch({self._method})"
+
+
+def init_state(method: Method, params: PyTree) -> LineSearchState:
+    """The state before any search."""
+    leaves, skeleton = split_masked(params)
+    dtype, no_count = vectors.scalar_dtype(leaves), jnp.zeros((), jnp.int32)
+
+    def infinity() -> Scalar:  # A buffer each, so that the state can be donated.
+        return jnp.full((), jnp.inf, dtype)
+
+    state = LineSearchState(
+        learning_rate=jnp.ones((), dtype),
+        value=infinity(),
+        grad=skeleton.fill_only(vectors.zeros_like(leaves)) if method.store_grad else None,
+        info=LineSearchInfo(jnp.asarray(code(Status.SUCCESS)), no_count, infinity(), infinity()),
+        history=method.blank_history(dtype),
+    )
+    return mesh_axes.vary(state, mesh_axes.varying_axes(leaves))
+
+
+def _update(
+    method: Method,
+    updates: PyTree,
+    state: LineSearchState,
+    params: PyTree = None,
+    *,
+    value: Any = None,
+    grad: PyTree = None,
+    value_fn: Callable[..., Any] | None = None,
+    **extra: Any,
+) -> tuple[PyTree, LineSearchState]:
+    request, skeleton = read_request(method, updates, params, value, grad, value_fn, extra)
+    scaled, state = scale_by_search(request, state._replace(grad=None))
+    return restore_updates(scaled, updates, skeleton), restore_state(state, skeleton)
+
+
+def split_masked(params: PyTree) -> tuple[Leaves, Skeleton]:
+    """The floating-point leaves of `params`. Under `optax.masked` there may be none."""
+    if not jax.tree.leaves(params) and _is_masked(params):
+        raise ValueError(
+            "Every leaf of params is masked, so the line search has nothing to move. "
+            "Put it after optax.masked or optax.partition in the chain."
+        )
+    return trees.split_params(params, promote_integers=False)
+
+
+def read_request(
+    method: Method,
+    updates: PyTree,
+    params: PyTree,
+    value: Any,
+    grad: PyTree,
+    value_fn: Callable[..., Any] | None,
+    extra: dict[str, Any],
+) -> tuple[Request, Skeleton]:
+    """Check the arguments of `update`, and trace its objective."""
+    if params is None:
+        raise ValueError(
+            "A line search needs params: call update(updates, state, params, value_fn=loss)."
+        )
+    if value_fn is None:
+        raise TypeError(
+            "A line search needs value_fn, the loss as a function of params: call "
+            "update(updates, state, params, value_fn=loss). Flax's TrainState.apply_gradients "
+            "forwards no keywords, so call its tx.update yourself."
+        )
+    leaves, skeleton = split_masked(params)
+    along = trees.align("updates", updates, leaves, skeleton)
+    masked = _is_masked(params)
+    if grad is not None:
+        if masked:  # Optax masks params and updates, but hands on keywords whole.
+            grad = jax.tree.map(lambda p, g: p if _is_mask(p) else g, params, grad, is_leaf=_is_mask)
+        grad = trees.align("grad", grad, leaves, skeleton)
+    value = arguments.start_value(value)
+
+    call = Call(value_fn, (), _keywords_of(value_fn, extra), has_aux=None, name="value_fn")
+    try:
+        objective, leaves, _ = trace_objective(call, leaves, skeleton, (along, value, grad, method))
+    except Exception as error:
+        if masked:
+            error.add_note(
+                "Inside optax.masked or optax.partition, value_fn gets MaskedNode in place of the "
+                "other parameters. Put the line search after the mask: "
+                "optax.chain(optax.partition(...), jaxwolfe.strong_wolfe())."
+            )
+        raise
+    method = method.resolve(*objective.precision(leaves))
+    return Request(objective, method, leaves, along, value, grad), skeleton
+
+
+@jax.jit
+def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, LineSearchState]:
+    """Search along `request.updates`. Returns them times the step, and the new state."""
+    method, dtype = request.method, request.method.c1.dtype
+    history = jax.tree.map(lambda leaf: leaf.astype(dtype), state.history)
+    problem = SearchProblem(
+        objective=request.objective,
+        params=request.params,
+        direction=request.updates,
+        method=method,
+        history=history,
+        value=request.value,
+        grad=request.grad,
+        either_way=True,
+    )
+    point, outcome = run_search(problem, None)
+    origin, taken, step = outcome.origin, outcome.taken, outcome.step
+    updates = select(step != 0, request.updates, vectors.zeros_like(request.updates))
+    scaled = vectors.cast_like(vectors.scale(step, updates), updates)
+
+    # After a bad start, store nothing that the next step could reuse.
+    sound = jnp.isfinite(origin.value) & jnp.isfinite(origin.slope)
+    grad = select(sound, vectors.conj(point.grad), vectors.zeros_like(point.grad))
+    stored = vectors.scalar_dtype(request.params)
+
+    def if_sound(number: Scalar) -> Scalar:
+        return jnp.where(sound, number, jnp.inf).astype(stored)
+
+    info = LineSearchInfo(
+        status=outcome.status,
+        num_linesearch_steps=outcome.num_evals,
+        decrease_error=if_sound(jnp.maximum(method.decrease_error(origin, taken), 0)),
+        curvature_error=if_sound(jnp.maximum(method.curvature_error(origin, taken), 0)),
+    )
+    history = method.remember(history, origin, taken, succeeded(outcome.status))
+    history = jax.lax.stop_gradient(vectors.cast_like(history, state.history))
+    info = jax.lax.stop_gradient(info)
+    return scaled, LineSearchState(step.astype(stored), if_sound(point.value), grad, info, history)
+
+
+def restore_updates(scaled: Leaves, updates: PyTree, skeleton: Skeleton) -> PyTree:
+    """`updates` with `scaled` in place of the leaves that were searched along."""
+    given = list(zip(skeleton.structure.flatten_up_to(updates), skeleton.taken, strict=True))
+    moved = [trees.as_inexact(leaf) for leaf, taken in given if taken]
+    return skeleton.fill(vectors.cast_like(scaled, moved), [x for x, taken in given if not taken])
+
+
+def restore_state(state: LineSearchState, skeleton: Skeleton) -> LineSearchState:
+    """`state` with its gradient in the structure of params."""
+    return state if state.grad is None else state._replace(grad=skeleton.fill_only(state.grad))
+
+
+def _is_mask(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _is_masked(params: PyTree) -> bool:
+    return any(map(_is_mask, jax.tree.leaves(params, is_leaf=_is_mask)))
+
+
+def _keywords_of(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[str, Any]:
+    """Those of `extra` that `value_fn` takes. The rest are meant for other links of the chain."""
+    if not extra or not callable(value_fn):
+        return {}
+    _, *others = inspect.signature(value_fn).parameters.values()
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in others):
+        return extra
+    return {parameter.name: extra[parameter.name] for parameter in others if parameter.name in extra}

@@ -1,0 +1,1 @@
+"""Tools that explain why a step was accepted or refused."""

@@ -1,0 +1,75 @@
+"""What a direction rule must define, and the pieces that several of them share."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.common import Flag, PyTree, Scalar
+from jaxwolfe.engine import vectors
+
+
+class Move(NamedTuple):
+    """The last step, as the secant pair (s, y)."""
+
+    params_change: PyTree
+    grad_change: PyTree
+    taken: Flag
+    """False if there is no step to learn from; the two changes then mean nothing."""
+
+
+HessianAtPoint = Callable[[], Callable[[PyTree], PyTree]]
+"""Builds the Hessian-vector product, so that a rule which needs none pays nothing."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Rule:
+    """Gradients in, direction out. All vectors are at least 32 bits wide.
+
+    A direction is scaled so that a step of 1 is the right first trial. Every search then suits
+    every rule, including one that can only shorten its step.
+    """
+
+    name: ClassVar[str]
+
+    def blank(self, params: PyTree) -> Any:
+        """The memory before any step."""
+        return None
+
+    def learn(self, memory: Any, move: Move, forget: Flag) -> Any:
+        """Take in `move` if it was taken, or drop everything if `forget`."""
+        return memory
+
+    def direction(
+        self, memory: Any, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
+    ) -> PyTree:
+        """A descent direction. Where it is not `needed`, any value will do."""
+        raise NotImplementedError
+
+
+def unit_scale(grad: PyTree) -> Scalar:
+    """The factor that makes the largest component of `grad` 1: a first step without curvature."""
+    peak = vectors.largest(grad)
+    return jnp.where(peak > 0, 1 / peak, 0)
+
+
+def curvature(move: Move) -> tuple[Scalar, Scalar, Flag]:
+    """s·y, y·y, and whether the pair may enter a positive definite model."""
+    s, y = move.params_change, move.grad_change
+    sy, yy = vectors.dot(s, y), vectors.dot(y, y)
+    usable = move.taken & (sy > 0) & jnp.isfinite(1 / sy) & jnp.isfinite(sy / yy) & (sy / yy > 0)
+    return sy, yy, usable
+
+
+def repeat_decrease(direction: PyTree, grad: PyTree, move: Move) -> PyTree:
+    """Scale `direction` so that its tangent promises the decrease that the last step's did."""
+    old_grad = vectors.subtract(grad, move.grad_change)
+    factor = vectors.dot(old_grad, move.params_change) / vectors.dot(grad, direction)
+    usable = move.taken & jnp.isfinite(factor) & (factor > 0)
+    return vectors.scale(jnp.where(usable, factor, unit_scale(direction)), direction)
+
+
+def negate(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.negative, tree)

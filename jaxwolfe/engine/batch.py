@@ -1,0 +1,63 @@
+"""The problems of one or more nested `vmap`s, numbered in a single queue."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.common import PyTree, pytree_class, static
+from jaxwolfe.engine.problem import Problem
+
+
+@pytree_class
+class Batch:
+    """The leaves of a `Problem`, each with a leading axis for every `vmap` that maps it.
+
+    Nothing is broadcast: data shared along an axis is stored once.
+    """
+
+    leaves: list[jax.Array]
+    structure: Any = static()
+    shape: tuple[int, ...] = static()
+    """The size of each `vmap`, outermost first."""
+    mapped: tuple[tuple[bool, ...], ...] = static()
+    """For each leaf, which of the `vmap`s map it."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def take(self, index: jax.Array) -> Problem:
+        """The problem at a scalar `index`, or those at a vector of indices."""
+        coordinates = []
+        for extent in reversed(self.shape[1:]):
+            coordinates.append(index % extent)
+            index = index // extent
+        coordinates = [index, *reversed(coordinates)]
+
+        def pick(leaf: jax.Array, mapped: tuple[bool, ...]) -> jax.Array:
+            where = tuple(c for c, is_mapped in zip(coordinates, mapped, strict=True) if is_mapped)
+            return jnp.asarray(leaf).at[where].get(mode="clip") if where else leaf
+
+        return self.structure.unflatten(map(pick, self.leaves, self.mapped))
+
+    def over_lanes(self, function: Callable[..., PyTree], lanes: Problem, *args: PyTree) -> PyTree:
+        """Map `function(problem, *args)` over the problems that `take` returned."""
+        axes = [0 if any(mapped) else None for mapped in self.mapped]
+
+        def flat(leaves: list[jax.Array], *args: PyTree) -> PyTree:
+            return function(self.structure.unflatten(leaves), *args)
+
+        return jax.vmap(flat, (axes, *[0] * len(args)))(jax.tree.leaves(lanes), *args)
+
+    def over_all(self, function: Callable[[Problem], PyTree]) -> PyTree:
+        """Map `function` over every problem with plain `vmap`s."""
+
+        def flat(leaves: list[jax.Array]) -> PyTree:
+            return function(self.structure.unflatten(leaves))
+
+        for level in reversed(range(len(self.shape))):
+            flat = jax.vmap(flat, ([0 if mapped[level] else None for mapped in self.mapped],))
+        return flat(self.leaves)

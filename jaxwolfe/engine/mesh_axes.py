@@ -1,0 +1,37 @@
+"""What `shard_map` and explicit sharding record in the type of an array."""
+
+from collections.abc import Callable, Hashable
+
+import jax
+from jax import lax
+
+from jaxwolfe.common import Flag, PyTree, T
+
+Axes = frozenset[Hashable]
+
+
+def varying_axes(tree: PyTree) -> Axes:
+    """The mesh axes over which any leaf varies. Empty outside `shard_map`."""
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
+
+
+def vary(tree: T, axes: Axes) -> T:
+    """Mark every leaf as varying over `axes`."""
+
+    def mark(leaf: jax.Array) -> jax.Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def while_loop(cond: Callable[[T], Flag], body: Callable[[T], T], init: T, axes: Axes) -> T:
+    """`lax.while_loop` with a carry that varies over `axes`, as `shard_map`'s checks require."""
+    return lax.while_loop(cond, lambda carry: vary(body(carry), axes), vary(init, axes))
+
+
+def is_explicitly_sharded(tree: PyTree) -> bool:
+    """Whether the type of any leaf says that it is split over devices."""
+    specs = (jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(tree))
+    return any(axis is not None for spec in specs for axis in spec)

@@ -1,0 +1,106 @@
+"""The lane pool: a fixed number of lanes work through a queue of problems.
+
+A lane that finishes writes out its result and takes the next problem, so the work follows the
+mean number of trips and the working memory follows the number of lanes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxwolfe.common import Flag, PyTree, select
+from jaxwolfe.engine import mesh_axes
+from jaxwolfe.engine.batch import Batch
+from jaxwolfe.engine.problem import Problem
+
+REFILL_SHARE = 8
+"""Lanes are refilled once one in this many is idle: a refill costs about as much as a trip."""
+
+STRAGGLER_SHARE = 8
+"""With the queue empty and one lane in this many live, the rest are finished one by one."""
+
+
+class Pool(NamedTuple):
+    index: jax.Array
+    """Each lane's problem. Past the end of the batch, the lane is idle."""
+    fresh: jax.Array
+    """Which lanes have just been given their problem."""
+    states: Any
+    queued: jax.Array
+    """The first problem that no lane has taken."""
+    results: PyTree
+
+
+def run_pooled(batch: Batch, width: int, one: Problem) -> PyTree:
+    """The results of `batch`, in a flat order. `one` is any of its problems."""
+    size, axes, kind = batch.size, one.objective.axes, type(one)
+    tail = width // STRAGGLER_SHARE if one.has_stragglers else 0
+    refill_at = width - max(1, width // REFILL_SHARE)
+
+    def live(index: jax.Array, states: Any) -> Flag:
+        return (index < size) & ~jax.vmap(one.done)(states)
+
+    def work_and_refill(pool: Pool) -> Pool:
+        lanes = batch.take(pool.index)
+        states = batch.over_lanes(
+            lambda problem, fresh, state: select(fresh, problem.start(), state),
+            lanes,
+            pool.fresh,
+            pool.states,
+        )
+        enough = jnp.where(pool.queued < size, refill_at, tail).astype(jnp.int32)
+        states = mesh_axes.while_loop(
+            lambda states: jnp.sum(live(pool.index, states), dtype=jnp.int32) > enough,
+            lambda states: batch.over_lanes(lambda p, s: p.advance(s, False), lanes, states),
+            states,
+            axes,
+        )
+        free = ~live(pool.index, states)
+        finished = batch.over_lanes(kind.result, lanes, states)
+        results = _write(pool.results, jnp.where(free, pool.index, size), finished)
+        rank = jnp.cumsum(free, dtype=jnp.int32)
+        index = jnp.where(free, pool.queued + rank - 1, pool.index)
+        return Pool(index, free, states, pool.queued + rank[-1], results)
+
+    def finish_straggler(carry: tuple[Flag, PyTree]) -> tuple[Flag, PyTree]:
+        waiting, results = carry
+        lane = jnp.argmax(waiting)
+        state = jax.tree.map(lambda leaf: leaf[lane], pool.states)
+        result = batch.take(pool.index[lane]).finish(state, alone=True)
+        return waiting.at[lane].set(False), _write(results, pool.index[lane], result)
+
+    state = one.start()
+    pool = Pool(
+        index=jnp.arange(width, dtype=jnp.int32),
+        fresh=jnp.ones(width, bool),
+        states=_blank(state, width),
+        queued=jnp.asarray(width, jnp.int32),
+        results=_blank(one.result(state), size),
+    )
+    pool = mesh_axes.while_loop(
+        lambda pool: jnp.any(pool.fresh & (pool.index < size)), work_and_refill, pool, axes
+    )
+    if tail == 0:
+        return pool.results
+    carry = (~pool.fresh, pool.results)
+    return mesh_axes.while_loop(lambda carry: jnp.any(carry[0]), finish_straggler, carry, axes)[1]
+
+
+def run_in_turn(batch: Batch) -> PyTree:
+    """A pool of one lane: the plain loop, on one problem after another."""
+
+    def solve(index: jax.Array) -> PyTree:
+        problem = batch.take(index)
+        return problem.finish(problem.start(), alone=True)
+
+    return lax.map(solve, jnp.arange(batch.size, dtype=jnp.int32))
+
+
+def _blank(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=(count, *leaf.shape)), tree)
+
+
+def _write(results: PyTree, index: jax.Array, values: PyTree) -> PyTree:
+    return jax.tree.map(lambda all_, new: all_.at[index].set(new, mode="drop"), results, values)

@@ -1,0 +1,48 @@
+"""A loop that evaluates an objective once a trip, described so that the pool can schedule it."""
+
+from typing import Any
+
+from jaxwolfe.common import Flag, PyTree, pytree_class
+from jaxwolfe.engine import mesh_axes
+from jaxwolfe.engine.objective import Objective
+from jaxwolfe.engine.trees import Leaves
+
+
+@pytree_class
+class Problem:
+    """One search or one solve. Its leaves are all the arrays that the loop reads."""
+
+    objective: Objective
+    params: Leaves
+
+    @property
+    def has_stragglers(self) -> bool:
+        """Whether one problem can take hundreds of trips more than the others."""
+        return False
+
+    def start(self) -> Any:
+        """The state before the first trip. It must not evaluate the objective."""
+        raise NotImplementedError
+
+    def advance(self, state: Any, alone: bool) -> Any:
+        """One trip. It must not change the result of a state that is done.
+
+        `alone` is true outside a batch, where a `lax.cond` really skips work.
+        """
+        raise NotImplementedError
+
+    def done(self, state: Any) -> Flag:
+        raise NotImplementedError
+
+    def result(self, state: Any) -> PyTree:
+        raise NotImplementedError
+
+    def finish(self, state: Any, alone: bool) -> PyTree:
+        """Run the plain loop from `state` to its result."""
+        state = mesh_axes.while_loop(
+            lambda state: ~self.done(state),
+            lambda state: self.advance(state, alone),
+            state,
+            self.objective.axes,
+        )
+        return self.result(state)

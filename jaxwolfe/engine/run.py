@@ -1,0 +1,78 @@
+"""Runs a `Problem` as a `lax.while_loop` whose batching rule is the lane pool."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxwolfe.common import PyTree
+from jaxwolfe.engine import mesh_axes, pool
+from jaxwolfe.engine.batch import Batch
+from jaxwolfe.engine.problem import Problem
+from jaxwolfe.engine.width import automatic_width
+
+
+def check_width(width: Any) -> None:
+    """Raise unless `width` is `None` or a positive integer."""
+    is_integer = isinstance(width, int | np.integer) and not isinstance(width, bool)
+    if width is not None and not (is_integer and width >= 1):
+        raise ValueError(f"width must be None or a Python integer >= 1, got width={width!r}.")
+
+
+def run(problem: Problem, width: int | None) -> PyTree:
+    """The result of `problem`. No derivative flows through it."""
+    problem = lax.stop_gradient(problem)
+    if problem.objective.jaxpr.effects:
+        # A collective needs all the problems side by side, and a callback must not see idle lanes.
+        return problem.finish(problem.start(), alone=True)
+    leaves, structure = jax.tree.flatten(problem)
+    batch = Batch(leaves=leaves, structure=structure, shape=(), mapped=((),) * len(leaves))
+    return _run_batchable(batch, width)
+
+
+def _run_batchable(batch: Batch, width: int | None) -> PyTree:
+    """Run `batch` so that a further `vmap` adds its problems to the same queue."""
+    empty = dataclasses.replace(batch, leaves=[])
+
+    @custom_vmap
+    def call(leaves: list[jax.Array]) -> PyTree:
+        return _run_batch(dataclasses.replace(empty, leaves=leaves), width)
+
+    @call.def_vmap
+    def widen_batch(size: int, is_mapped: list[Any], leaves: list[jax.Array]) -> tuple[Any, Any]:
+        mapped = tuple((new, *old) for new, old in zip(is_mapped[0], empty.mapped, strict=True))
+        wider = dataclasses.replace(empty, leaves=leaves, shape=(size, *empty.shape), mapped=mapped)
+        results = _run_batchable(wider, width)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call(batch.leaves)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _run_batch(batch: Batch, width: int | None) -> PyTree:
+    if not batch.shape:
+        problem = batch.structure.unflatten(batch.leaves)
+        return problem.finish(problem.start(), alone=True)
+
+    def side_by_side() -> PyTree:
+        return batch.over_all(lambda problem: problem.finish(problem.start(), alone=False))
+
+    # A queue needs a known length, and would move sharded problems between devices.
+    known_size = isinstance(batch.size, int) and batch.size > 0
+    if not known_size or mesh_axes.is_explicitly_sharded(batch.leaves):
+        return side_by_side()
+
+    def pooled() -> PyTree:
+        one = batch.take(jnp.zeros((), jnp.int32))
+        lanes = automatic_width(one, batch.size) if width is None else min(width, batch.size)
+        results = pool.run_in_turn(batch) if lanes == 1 else pool.run_pooled(batch, lanes, one)
+        return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
+
+    if width is not None:
+        return pooled()
+    return lax.platform_dependent(cpu=pooled, default=side_by_side)

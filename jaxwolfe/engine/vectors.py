@@ -1,0 +1,108 @@
+"""Arithmetic on pytrees of real or complex arrays, as vectors of a real space.
+
+Every cast is explicit, so mixed trees work under strict dtype promotion. Sums are written as
+`sum(a * b)`, which keeps sharded leaves sharded and never drops to an accelerator's fast,
+low-precision matrix unit.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxwolfe.common import PyTree, Scalar
+
+
+def wide_dtype(dtype: Any) -> np.dtype:
+    """The dtype that arithmetic on `dtype` is done in: float32 for the 16-bit types."""
+    return np.dtype(dtype if np.dtype(dtype).itemsize >= 4 else np.float32)
+
+
+def scalar_dtype(tree: PyTree) -> np.dtype:
+    """The real dtype of steps and slopes for `tree`."""
+    double = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(tree))
+    return np.dtype(np.float64 if double else np.float32)
+
+
+def epsilon(tree: PyTree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(tree))
+
+
+def size(tree: PyTree) -> int:
+    """The number of real unknowns."""
+    return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def widen(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.astype(wide_dtype(leaf.dtype)), tree)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, other: leaf.astype(other.dtype), tree, like)
+
+
+def conj(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.conj() if jnp.iscomplexobj(leaf) else leaf, tree)
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def scale(factor: Scalar, tree: PyTree) -> PyTree:
+    """`factor * tree`, widened."""
+    return jax.tree.map(lambda leaf: factor.astype(leaf.dtype) * leaf, widen(tree))
+
+
+def add_scaled(tree: PyTree, factor: Scalar, other: PyTree) -> PyTree:
+    """`tree + factor * other`, widened."""
+    return jax.tree.map(jnp.add, widen(tree), scale(factor, other))
+
+
+def subtract(a: PyTree, b: PyTree) -> PyTree:
+    """`a - b`, widened."""
+    return jax.tree.map(jnp.subtract, widen(a), widen(b))
+
+
+def move(params: PyTree, step: Scalar, direction: PyTree) -> PyTree:
+    """`params + step * direction`, rounded as `optax.apply_updates` rounds the same update."""
+    update = cast_like(scale(step, direction), direction)
+    return cast_like(jax.tree.map(jnp.add, widen(params), widen(update)), params)
+
+
+def dot(a: PyTree, b: PyTree) -> Scalar:
+    """The real inner product, Re Σ conj(a)·b."""
+    dtype = scalar_dtype(a)
+    sums = jax.tree.map(lambda x, y: jnp.sum((x * y).real).astype(dtype), conj(widen(a)), widen(b))
+    return functools.reduce(jnp.add, jax.tree.leaves(sums))
+
+
+def largest(tree: PyTree) -> Scalar:
+    """The largest absolute component."""
+    dtype = scalar_dtype(tree)
+    peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def distance(a: PyTree, b: PyTree) -> Scalar:
+    """The largest absolute difference. Equal infinities are 0 apart."""
+    return largest(jax.tree.map(lambda x, y: jnp.where(x == y, 0, x - y), widen(a), widen(b)))
+
+
+def ravel_real(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
+    """`tree` as one real vector, and the function back to a widened tree."""
+    leaves, structure = jax.tree.flatten(widen(tree))
+    dtype, dtypes = scalar_dtype(leaves), [leaf.dtype for leaf in leaves]
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves]
+    flat, unravel = ravel_pytree(jax.tree.map(lambda part: part.astype(dtype), parts))
+
+    def restore(vector: jax.Array) -> PyTree:
+        joined = [jax.lax.complex(*p) if len(p) == 2 else p[0] for p in unravel(vector)]
+        return structure.unflatten(x.astype(d) for x, d in zip(joined, dtypes, strict=True))
+
+    return flat, restore

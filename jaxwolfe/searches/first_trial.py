@@ -1,0 +1,26 @@
+"""Rules that pick a search's first trial from the search before."""
+
+import jax.numpy as jnp
+
+from jaxwolfe.common import Flag, Scalar
+from jaxwolfe.searches.conditions import Origin, Trial
+
+History = dict[str, Scalar]
+"""What one search leaves for the next. Its keys are stored in checkpoints; 0 means nothing yet."""
+
+HISTORY_KEYS = {"previous": "last_step", "interpolate": "last_decrease"}
+"""Each rule, and the name of the one number that it keeps."""
+
+
+def suggest(rule: str, history: History, origin: Origin, default: Scalar) -> Scalar:
+    """The step that `rule` asks for, or `default` if it has nothing to go by."""
+    kept = history[HISTORY_KEYS[rule]]
+    # "interpolate": the vertex of the parabola that repeats the last decrease.
+    step = kept if rule == "previous" else -2 * kept / origin.slope
+    return jnp.where(jnp.isfinite(step) & (step > 0), step, default)
+
+
+def record(rule: str, origin: Origin, taken: Trial, success: Flag) -> History:
+    """What `rule` keeps of a search. A failure keeps nothing, so it cannot freeze the next."""
+    kept = taken.step if rule == "previous" else origin.value - taken.value
+    return {HISTORY_KEYS[rule]: jnp.where(success, kept, 0)}

@@ -1,0 +1,76 @@
+"""Models of φ that suggest the next step. A model without a minimum gives NaN."""
+
+import jax.numpy as jnp
+
+from jaxwolfe.common import Scalar, first_match
+from jaxwolfe.searches.conditions import Origin, Trial
+
+MAX_STRIDE = 1e8
+"""Keeps a stride, and the product of a few, well inside the range of float32."""
+
+WIDE_RATIO = 8.0
+"""A bracket whose ends differ by more than this factor is split by its geometric mean."""
+
+
+def stride(base: float, count: Scalar) -> Scalar:
+    """`base ** count`: the factor by which trial number `count` may grow or shrink the step.
+
+    A factor that itself grows crosses n orders of magnitude in about √n trials.
+    """
+    return jnp.minimum(jnp.exp(count * jnp.log(jnp.asarray(base, count.dtype))), MAX_STRIDE)
+
+
+def split(low: Scalar, high: Scalar, count: Scalar) -> Scalar:
+    """A step between `low` and `high` for when no model can be trusted."""
+    return first_match(
+        (low == 0, high / stride(4.0, count)),
+        (high > WIDE_RATIO * low, jnp.sqrt(low) * jnp.sqrt(high)),
+        otherwise=low + 0.5 * (high - low),
+    )
+
+
+def cubic_minimum(a: Trial, b: Trial) -> Scalar:
+    """The local minimum of the cubic with the values and slopes of `a` and `b`."""
+    width = b.step - a.step
+    bend = a.slope + b.slope - 3 * (b.value - a.value) / width
+    # Scaled so that the squares neither overflow nor vanish.
+    size = jnp.maximum(jnp.abs(bend), jnp.maximum(jnp.abs(a.slope), jnp.abs(b.slope)))
+    bend, left, right = bend / size, a.slope / size, b.slope / size
+    root = jnp.sign(width) * jnp.sqrt(bend * bend - left * right)
+    # root + bend cancels when the minimum is very near `a`; its conjugate form does not.
+    total = jnp.where(root * bend < 0, left * right / (bend - root), root + bend)
+    return a.step + width * (total - left) / (2 * root - left + right)
+
+
+def quadratic_minimum(a: Trial, b: Trial) -> Scalar:
+    """The vertex of the parabola with the value and slope of `a` and the value of `b`."""
+    width = b.step - a.step
+    return a.step + 0.5 * width * a.slope / (a.slope - (b.value - a.value) / width)
+
+
+def secant_root(a: Trial, b: Trial) -> Scalar:
+    """Where the straight line through the two slopes is zero."""
+    return a.step + (b.step - a.step) * (a.slope / (a.slope - b.slope))
+
+
+def power_minimum(steepness: Scalar, power: Scalar) -> Scalar:
+    """The minimum in t of −t + c·t^power, given `steepness` = c·power."""
+    return jnp.exp(-jnp.log(steepness) / (power - 1))
+
+
+def shorten(origin: Origin, trial: Trial, earlier: Trial, count: Scalar) -> Scalar:
+    """A shorter step, from the values alone of `trial` and of the `earlier`, longer trial.
+
+    The two tell by what power of the step φ rises above its tangent. A parabola alone would
+    cut the step far too much where that power is high.
+    """
+
+    def rise(point: Trial) -> Scalar:
+        return 1 - (point.value - origin.value) / (point.step * origin.slope)
+
+    power = 1 + jnp.log(rise(earlier) / rise(trial)) / jnp.log(earlier.step / trial.step)
+    power = jnp.where(jnp.isfinite(power) & (power > 2), power, 2)
+    fraction = power_minimum(power * rise(trial), power)
+    most, least = 1 / stride(2.0, count), 1 / stride(10.0, count)
+    usable = jnp.isfinite(trial.value) & jnp.isfinite(fraction)
+    return trial.step * jnp.where(usable, jnp.clip(fraction, least, most), most)

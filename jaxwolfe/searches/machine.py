@@ -1,0 +1,103 @@
+"""The state machine that runs any `Method`: budgets, statuses and the best trial so far.
+
+`start` takes φ(0) and φ'(0). While the status is `RUNNING`, evaluate φ at `state.step` and pass
+the result to `advance`. Advancing a search that has ended changes none of its results, so the
+lanes of a batch need no mask.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.common import Flag, Scalar, first_match, select
+from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
+from jaxwolfe.searches.first_trial import History
+from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.status import RUNNING, Status, code
+
+
+class SearchState(NamedTuple):
+    """A search between two trials."""
+
+    origin: Origin
+    step: Scalar
+    """The step to try next."""
+    best: Trial
+    """What the search would return now: the accepted trial, else the lowest, else step 0."""
+    notes: Any
+    saw_finite: Flag
+    num_evals: Scalar
+    status: Scalar
+
+
+def _longest_step(method: Method) -> Scalar:
+    # Below the root of the largest float, a product with a slope or a direction stays finite.
+    return jnp.minimum(method.max_step, float(jnp.finfo(method.max_step.dtype).max) ** 0.5)
+
+
+@jax.jit
+def start(method: Method, history: History, value: Scalar, slope: Scalar) -> SearchState:
+    """Begin a search from φ(0) = `value` and φ'(0) = `slope`."""
+    origin = method.origin(history, value, slope)
+    step = jnp.minimum(method.first_step(history, origin), _longest_step(method))
+    status = first_match(
+        (~(jnp.isfinite(value) & jnp.isfinite(slope)), code(Status.NON_FINITE)),
+        (slope > 0, code(Status.NOT_DESCENT)),
+        (~method.in_range(), code(Status.STALLED)),
+        otherwise=RUNNING,
+    )
+    return SearchState(
+        origin=origin,
+        step=step,
+        best=origin.as_trial(),
+        notes=method.begin(origin, step),
+        saw_finite=jnp.zeros((), bool),
+        num_evals=jnp.zeros((), jnp.int32),
+        status=status,
+    )
+
+
+@jax.jit
+def advance(
+    method: Method, state: SearchState, value: Scalar, slope: Scalar, moved: Flag
+) -> tuple[SearchState, Flag]:
+    """Take in φ and φ' at `state.step`. Also returns whether this trial is now `state.best`.
+
+    `moved` is false if the step was too short to change any parameter.
+    """
+    origin, running = state.origin, state.status == RUNNING
+    num_evals = state.num_evals + running.astype(jnp.int32)
+    count = num_evals.astype(value.dtype)
+
+    finite = jnp.isfinite(value) & jnp.isfinite(slope)
+    trial = Trial(state.step, jnp.where(finite, value, jnp.inf), jnp.where(finite, slope, jnp.inf))
+    usable = finite & moved
+    level = origin.slope == 0
+    exact = usable & ~level & method.accepts(origin, trial)
+    approximate = usable & ~level & method.approximates(origin, trial)
+    keep = running & (exact | approximate | (usable & (trial.value < state.best.value)))
+
+    unseen = finite & (~moved | lost_in_noise(origin, trial, method.noise))
+    notes, step, stalled = method.propose(state.notes, origin, trial, unseen, count)
+    longest = _longest_step(method)
+    capped = (trial.step >= longest) & (step > trial.step)
+    stalled |= ~(step > 0)
+    spent = count >= method.max_evals
+    saw_finite = state.saw_finite | usable
+    saw_only_nan = ~saw_finite & (~finite | (num_evals > 1)) & ~capped
+
+    status = first_match(
+        (~running, state.status),
+        (level, code(Status.ZERO_SLOPE)),
+        (exact, code(Status.SUCCESS)),
+        (approximate, code(Status.APPROXIMATE)),
+        (capped, code(Status.MAX_STEP)),
+        ((stalled | spent) & saw_only_nan, code(Status.NON_FINITE)),
+        (stalled, code(Status.STALLED)),
+        (spent, code(Status.MAX_EVALS)),
+        otherwise=RUNNING,
+    )
+    step = jnp.where(status == RUNNING, jnp.minimum(step, longest), state.step)
+    best = select(keep, trial, state.best)
+    return SearchState(origin, step, best, notes, saw_finite, num_evals, status), keep

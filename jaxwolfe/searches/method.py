@@ -1,0 +1,164 @@
+"""What a line search must define. The parts that all searches share are in `machine`."""
+
+import dataclasses
+import functools
+import math
+import operator
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwolfe.common import Flag, Option, Scalar, pytree_class, static
+from jaxwolfe.searches import conditions, first_trial, options
+from jaxwolfe.searches.conditions import Origin, Trial
+from jaxwolfe.searches.first_trial import History
+from jaxwolfe.searches.options import Requirement
+
+
+class Proposal(NamedTuple):
+    """A method's answer to a refused trial."""
+
+    notes: Any
+    step: Scalar
+    stalled: Flag
+
+
+def default_noise(eps: float) -> float:
+    """The relative error assumed in a value computed with machine epsilon `eps`.
+
+    A real objective loses digits to long sums and cancellation. Float64 can spare several for
+    that, float32 about one, and the 16-bit types hardly any.
+    """
+    return max(2 * eps, min(16 * eps, 2e-6), 1e-10)
+
+
+@pytree_class
+class Method:
+    """A line search: its options as leaves, its conditions, and its choice of the next step."""
+
+    c1: Option
+    initial_step: Option
+    max_step: Option
+    max_evals: Option
+    noise: Option = None
+    first_trial_rule: str | None = static(default=None)
+    store_grad: bool = static(default=True)
+
+    name: ClassVar[str]
+    requirements: ClassVar[tuple[Requirement, ...]] = (
+        options.between("initial_step", 0, math.inf),
+        Requirement(("max_step",), "max_step > 0", lambda step: step > 0),
+        options.whole("max_evals", 1),
+        Requirement(("noise",), "0 <= noise < 1", lambda noise: (noise >= 0) & (noise < 1)),
+    )
+
+    # The conditions.
+
+    def decrease_error(self, origin: Origin, trial: Trial) -> Scalar:
+        """By how much the step is too long. At most 0 if it is not."""
+        return conditions.decrease_error(origin, trial, self.c1)
+
+    def curvature_error(self, origin: Origin, trial: Trial) -> Scalar:
+        """By how much the second condition, if there is one, is broken."""
+        return jnp.zeros_like(trial.value)
+
+    def accepts(self, origin: Origin, trial: Trial) -> Flag:
+        """Whether `trial` meets the conditions exactly."""
+        decreased = self.decrease_error(origin, trial) <= 0
+        return decreased & (self.curvature_error(origin, trial) <= 0)
+
+    def approximates(self, origin: Origin, trial: Trial) -> Flag:
+        """Whether `trial` is good enough although its decrease cannot be seen."""
+        return jnp.zeros((), bool)
+
+    # One search.
+
+    def begin(self, origin: Origin, step: Scalar) -> Any:
+        """The notes that `propose` keeps between trials, before the first one at `step`."""
+        raise NotImplementedError
+
+    def propose(
+        self, notes: Any, origin: Origin, trial: Trial, unseen: Flag, count: Scalar
+    ) -> Proposal:
+        """The step to try after `trial`, the `count`-th, was refused.
+
+        `unseen` says that the trial was too short for its value to mean anything.
+        """
+        raise NotImplementedError
+
+    # From one search to the next.
+
+    def blank_history(self, dtype: np.dtype) -> History:
+        """The history before any search."""
+        if self.first_trial_rule is None:
+            return {}
+        return {first_trial.HISTORY_KEYS[self.first_trial_rule]: jnp.zeros((), dtype)}
+
+    def origin(self, history: History, value: Scalar, slope: Scalar) -> Origin:
+        """What the trials of a search are compared with."""
+        return Origin(value, slope)
+
+    def first_step(self, history: History, origin: Origin) -> Scalar:
+        """The first trial of a search."""
+        if self.first_trial_rule is None:
+            return self.initial_step
+        return first_trial.suggest(self.first_trial_rule, history, origin, self.initial_step)
+
+    def remember(self, history: History, origin: Origin, taken: Trial, success: Flag) -> History:
+        """The history after a search that returned `taken`."""
+        if self.first_trial_rule is None:
+            return {}
+        return first_trial.record(self.first_trial_rule, origin, taken, success)
+
+    # The options.
+
+    def defaults(self, eps: float) -> dict[str, float]:
+        """What the options left at `None` mean, for values with machine epsilon `eps`."""
+        return {"noise": default_noise(eps)}
+
+    def resolve(self, dtype: np.dtype, eps: float) -> Self:
+        """This method with its defaults filled in and every option a scalar of `dtype`."""
+        given = {
+            field.name: value
+            for field in dataclasses.fields(self)
+            if not field.metadata.get("static") and (value := getattr(self, field.name)) is not None
+        }
+        scalars = {
+            name: options.as_scalar(name, value, dtype)
+            for name, value in (self.defaults(eps) | given).items()
+        }
+        return dataclasses.replace(self, **scalars)
+
+    def in_range(self) -> Flag:
+        """Whether the options, which may have been traced past the factory, are all valid."""
+        flags = []
+        for names, _, holds in self.requirements:
+            values = [getattr(self, name) for name in names]
+            if all(value is not None for value in values):
+                flags.append(holds(*values))
+        return jnp.asarray(functools.reduce(operator.and_, flags))
+
+
+@pytree_class
+class WolfeMethod(Method):
+    """A search with a curvature condition. Slopes let it go on where values no longer tell."""
+
+    c2: Option
+
+    requirements = (
+        *Method.requirements,
+        options.between("c1", 0, 1),
+        options.between("c2", 0, 1),
+        Requirement(("c1", "c2"), "c1 <= c2", operator.le),
+    )
+
+    def curvature_error(self, origin: Origin, trial: Trial) -> Scalar:
+        return conditions.strong_curvature_error(origin, trial, self.c2)
+
+    def approximates(self, origin: Origin, trial: Trial) -> Flag:
+        unseen = conditions.lost_in_noise(origin, trial, self.noise)
+        within_noise = jnp.abs(trial.value - origin.value) <= self.noise * jnp.abs(origin.value)
+        flattened = self.curvature_error(origin, trial) <= 0
+        descended = conditions.decrease_by_slopes(origin, trial, self.c1)
+        return (self.noise > 0) & unseen & within_noise & flattened & descended

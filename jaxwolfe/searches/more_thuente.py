@@ -1,0 +1,114 @@
+"""Moré and Thuente's search (1994), with the constants of MINPACK-2.
+
+It keeps the `best` trial and one `other`, in either order, and picks the next step by which of
+four shapes φ has between `best` and the newest trial. Values here are relative to φ(0).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select
+from jaxwolfe.searches.bracket import MIN_SHRINKAGE, out_of_points
+from jaxwolfe.searches.conditions import Origin, Trial, allowance
+from jaxwolfe.searches.interpolation import cubic_minimum, quadratic_minimum, secant_root, split
+from jaxwolfe.searches.method import Proposal, WolfeMethod
+
+MIN_REACH, MAX_REACH = 1.1, 4.0
+"""Before there is a bracket, each advance lies between these multiples of the one before."""
+
+
+class Interval(NamedTuple):
+    best: Trial
+    other: Trial
+    """At an infinite step until a minimum is bracketed."""
+    earlier_width: Scalar
+    turned: Flag
+    """Whether some trial has had both a sufficient decrease and a slope of 0 or more."""
+
+
+@pytree_class
+class MoreThuente(WolfeMethod):
+    name = "more_thuente"
+
+    def begin(self, origin: Origin, step: Scalar) -> Interval:
+        zero, far = jnp.zeros_like(step), jnp.full_like(step, jnp.inf)
+        start = Trial(zero, zero, origin.slope)
+        return Interval(start, Trial(far, far, far), far, jnp.zeros((), bool))
+
+    def propose(
+        self, notes: Interval, origin: Origin, trial: Trial, unseen: Flag, count: Scalar
+    ) -> Proposal:
+        best, other = notes.best, notes.other
+        decreased = unseen | (self.decrease_error(origin, trial) <= 0)
+        turned = notes.turned | (decreased & (trial.slope >= 0))
+        # A value lost in noise gives way to the one that the slopes imply.
+        implied = best.value + 0.5 * (trial.step - best.step) * (best.slope + trial.slope)
+        trial = trial._replace(value=jnp.where(unseen, implied, trial.value - origin.value))
+
+        # A lower trial without sufficient decrease is judged by its height over the Armijo line.
+        tilted = ~turned & ~decreased & (trial.value <= best.value)
+        tilt = jnp.where(tilted, self.c1 * origin.slope, 0)
+        step, higher, crossed = _next_step(*(_tilt(point, tilt) for point in (best, other, trial)))
+        new_best = select(higher, best, trial)
+        new_other = select(higher, trial, select(crossed, best, other))
+
+        low = jnp.minimum(new_best.step, new_other.step)
+        high = jnp.maximum(new_best.step, new_other.step)
+        bracketed = jnp.isfinite(high)
+        slow = high - low >= MIN_SHRINKAGE * notes.earlier_width
+        step = first_match(
+            (bracketed & slow, low + 0.5 * (high - low)),
+            ((step > low) & (step < high), step),
+            otherwise=split(low, high, count),
+        )
+
+        narrow = -origin.slope * (high - low) <= allowance(origin, self.noise)
+        contradicted = narrow & (new_best.slope < 0) & (new_other.slope < 0)
+        stalled = contradicted | out_of_points(best, other, trial) | ~((step > low) & (step < high))
+        width = jnp.abs(other.step - best.step)
+        return Proposal(Interval(new_best, new_other, width, turned), step, stalled)
+
+
+def _tilt(point: Trial, slope: Scalar) -> Trial:
+    """`point` on φ(α) − `slope`·α."""
+    return Trial(point.step, point.value - slope * point.step, point.slope - slope)
+
+
+def _next_step(best: Trial, other: Trial, trial: Trial) -> tuple[Scalar, Flag, Flag]:
+    """The next step, whether `trial` is higher than `best`, and whether their slopes oppose."""
+    higher = trial.value > best.value
+    crossed = jnp.sign(trial.slope) * jnp.sign(best.slope) < 0
+    flatter = jnp.abs(trial.slope) < jnp.abs(best.slope)
+    bracketed = jnp.isfinite(other.step)
+    advance = trial.step - best.step
+    cubic, secant = cubic_minimum(best, trial), secant_root(trial, best)
+
+    def nearer(a: Scalar, b: Scalar) -> Scalar:
+        return jnp.where(jnp.abs(a - trial.step) < jnp.abs(b - trial.step), a, b)
+
+    def farther(a: Scalar, b: Scalar) -> Scalar:
+        return jnp.where(jnp.abs(a - trial.step) > jnp.abs(b - trial.step), a, b)
+
+    # Higher: stay close to `best`.
+    quadratic = quadratic_minimum(best, trial)
+    cubic_is_closer = jnp.abs(cubic - best.step) <= jnp.abs(quadratic - best.step)
+    retreat = jnp.where(cubic_is_closer, cubic, 0.5 * (cubic + quadratic))
+
+    # Lower and flatter: the minimum lies ahead, where the cubic may have none.
+    farthest = trial.step + MAX_REACH * advance
+    edge = jnp.where(bracketed, other.step, farthest)
+    ahead = jnp.where((cubic - trial.step) * jnp.sign(advance) > 0, cubic, edge)
+    inside = nearer(nearer(ahead, secant), trial.step + MIN_SHRINKAGE * (other.step - trial.step))
+    nearest = jnp.where(best.step == 0, 0, trial.step + MIN_REACH * advance)
+    outside = jnp.clip(farther(ahead, secant), nearest, farthest)
+
+    step = first_match(
+        (higher, retreat),
+        (crossed, farther(cubic, secant)),
+        (flatter & bracketed, inside),
+        (flatter, outside),
+        (bracketed, cubic_minimum(trial, other)),
+        otherwise=farthest,
+    )
+    return step, higher, crossed

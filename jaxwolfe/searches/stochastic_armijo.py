@@ -1,0 +1,37 @@
+"""Backtracking on one minibatch at a time, from a first trial that can grow."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwolfe.common import Flag, Scalar, pytree_class
+from jaxwolfe.searches.backtracking import Armijo
+from jaxwolfe.searches.conditions import Origin, Trial
+from jaxwolfe.searches.first_trial import History
+
+MIN_GROWTH = 1.03
+"""Every accepted step is followed by a longer trial, so one hard batch is soon forgotten."""
+
+MAX_GROWTH = 2.0
+"""The most that one easy batch can lengthen the step."""
+
+
+@pytree_class
+class StochasticArmijo(Armijo):
+    """Only a step passes from one batch to the next, never a value."""
+
+    name = "stochastic_armijo"
+
+    def blank_history(self, dtype: np.dtype) -> History:
+        return {"next_step": jnp.zeros((), dtype)}
+
+    def first_step(self, history: History, origin: Origin) -> Scalar:
+        # Polyak's step, where the tangent reaches 0, moves the same for any scale of the loss.
+        polyak = jnp.abs(origin.value / origin.slope)
+        fresh = jnp.where(jnp.isfinite(polyak) & (polyak > 0), polyak, self.initial_step)
+        return jnp.where(history["next_step"] > 0, history["next_step"], fresh)
+
+    def remember(self, history: History, origin: Origin, taken: Trial, success: Flag) -> History:
+        # The share of the tangent's decrease that was lost: 1/2 at the vertex of a parabola.
+        lost = 1 - (taken.value - origin.value) / (taken.step * origin.slope)
+        growth = jnp.clip(0.25 / jnp.maximum(lost, 0), MIN_GROWTH, MAX_GROWTH)
+        return {"next_step": jnp.where(success, growth * taken.step, 0)}
