@@ -45,6 +45,9 @@ class _State(NamedTuple):
     history: History
     watch: Watch
     probing: Flag
+    """Whether the next trial is the probe of `stopping`."""
+    smooth: Flag
+    """What the last probe found."""
     status: Scalar
     num_iters: Scalar
     num_evals: Scalar
@@ -77,9 +80,22 @@ class SolveProblem(Problem):
             history=history,
             watch=stopping.begin(zero, zero),
             probing=jnp.zeros((), bool),
+            smooth=jnp.zeros((), bool),
             status=jnp.asarray(RUNNING),
             num_iters=count,
             num_evals=count,
+        )
+
+    def restart(self, used: _State) -> _State:
+        # The first trip overwrites the rest.
+        fresh = self.start()
+        return fresh._replace(
+            point=used.point._replace(params=self.params),
+            lowest=used.lowest,
+            memory=self.rule.clear(used.memory),
+            search=used.search._replace(step=fresh.search.step),
+            watch=used.watch,
+            smooth=used.smooth,
         )
 
     def advance(self, state: _State, alone: bool) -> _State:
@@ -95,7 +111,7 @@ class SolveProblem(Problem):
         lowest = select(is_lowest, trial, state.lowest)
 
         # If the search has ended: take its step, or after a failure fall back on the lowest point.
-        ended = running & ~first & ~state.probing & (search.status != RUNNING)
+        ended = running & ~first & (search.status != RUNNING)
         taken = ended & made_a_step(search.status) & (search.best.step == state.search.step)
         stuck = ended & stopping.is_stuck(state.watch, failed=~taken)
         point = select(first | taken, trial, start)
@@ -103,18 +119,19 @@ class SolveProblem(Problem):
         point = select(fell_back, lowest, point)
 
         level, grad_size = point.value.astype(dtype), vectors.largest(point.grad).astype(dtype)
-        watch, give_up = stopping.observe(state.watch, stuck, level, grad_size, method.noise)
+        watch = stopping.observe(state.watch, stuck, level, grad_size, method.noise)
         watch = select(first, stopping.begin(level, grad_size), select(ended, watch, state.watch))
         num_iters = state.num_iters + (taken | fell_back).astype(jnp.int32)
         num_evals = state.num_evals + running.astype(jnp.int32)
-        at_floor = stopping.at_floor(state.search.origin.slope, slope)
+        smooth = select(state.probing, stopping.is_smooth(search.origin.slope, slope), state.smooth)
+        give_up = watch.restarts == stopping.EXHAUSTED
         status = first_match(
             (~running, state.status),
             (first & ~finite, code(Status.NON_FINITE)),
             (grad_size <= self.gtol, code(Status.SUCCESS)),
-            (state.probing & at_floor, code(Status.APPROXIMATE)),
-            (state.probing | ~method.in_range(), code(Status.STALLED)),
+            (give_up & smooth, code(Status.APPROXIMATE)),
             (give_up & (search.status == code(Status.NON_FINITE)), code(Status.NON_FINITE)),
+            (give_up | ~method.in_range(), code(Status.STALLED)),
             (~(num_iters.astype(dtype) < self.max_iters), code(Status.MAX_ITERS)),
             (~(num_evals.astype(dtype) < self.max_evals), code(Status.MAX_EVALS)),
             otherwise=RUNNING,
@@ -127,36 +144,35 @@ class SolveProblem(Problem):
         remembered = method.remember(state.history, search.origin, search.best, move.taken)
         history = select(ended, remembered, state.history)
         turning = (first | ended) & (status == RUNNING)
+        probing = stuck & (watch.restarts == stopping.RESCALED)
 
         def turn() -> tuple[Leaves, SearchState]:
-            return self._turn(point, memory, move, history, give_up, turning)
+            return self._turn(point, memory, move, history, probing, turning)
 
         if alone:
             direction, search = lax.cond(turning, turn, lambda: (state.direction, search))
         else:
             direction, search = select(turning, turn(), (state.direction, search))
         return _State(
-            point, lowest, direction, memory, search, history, watch, give_up, status, num_iters, num_evals
+            point, lowest, direction, memory, search, history, watch, probing, smooth, status, num_iters, num_evals
         )
 
     def _turn(
         self, point: Point, memory: Any, move: Move, history: History, probe: Flag, needed: Flag
     ) -> tuple[Leaves, SearchState]:
-        """A new direction from `point`, and the search along it or else the probe."""
+        """A new direction from `point`, and the search along it."""
         dtype, grad = self.gtol.dtype, vectors.widen(point.grad)
         hessian = functools.partial(self.objective.hessian_product, point.params)
-        direction = self.rule.direction(memory, grad, move, hessian, needed)
+        direction = select(
+            probe,
+            stopping.rescaled_descent(grad, point.params, self.params),
+            self.rule.direction(memory, grad, move, hessian, needed),
+        )
         value, slope = point.value.astype(dtype), vectors.dot(grad, direction).astype(dtype)
         search = machine.start(self.method, history, value, slope)
-
-        # A parameter that has gone to 0 keeps the size that it started with, up to 1.
-        typical = [
-            jnp.maximum(jnp.abs(now), jnp.minimum(jnp.abs(then), 1))
-            for now, then in zip(point.params, self.params, strict=True)
-        ]
-        leverage = vectors.dot([jnp.abs(leaf) for leaf in grad], typical).astype(dtype)
         eps = vectors.epsilon([self.params, point.value])
-        reach = stopping.probe_step(value, slope, leverage, self.method.noise, eps)
+        reach = stopping.probe_step(value, slope, self.method.noise, eps)
+        reach = jnp.minimum(reach, self.method.max_step)
         return direction, search._replace(step=jnp.where(probe, reach, search.step))
 
     def done(self, state: _State) -> Flag:

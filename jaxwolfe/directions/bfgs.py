@@ -33,6 +33,9 @@ class BFGS(Rule):
             )
         return Model(jnp.eye(size, dtype=vectors.scalar_dtype(params)), jnp.zeros((), bool))
 
+    def clear(self, memory: Model) -> Model:
+        return memory._replace(informed=jnp.zeros((), bool))
+
     def learn(self, memory: Model, move: Move, forget: Flag) -> Model:
         sy, yy, usable = curvature(move)
         s, y = (vectors.ravel_real(change)[0] for change in move[:2])

@@ -38,6 +38,10 @@ class Rule:
         """The memory before any step."""
         return None
 
+    def clear(self, memory: Any) -> Any:
+        """A used memory made as good as `blank`, by writing as little as possible."""
+        return memory
+
     def learn(self, memory: Any, move: Move, forget: Flag) -> Any:
         """Take in `move` if it was taken, or drop everything if `forget`."""
         return memory

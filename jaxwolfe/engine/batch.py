@@ -52,12 +52,13 @@ class Batch:
 
         return jax.vmap(flat, (axes, *[0] * len(args)))(jax.tree.leaves(lanes), *args)
 
-    def over_all(self, function: Callable[[Problem], PyTree]) -> PyTree:
-        """Map `function` over every problem with plain `vmap`s."""
+    def over_all(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        """Map `function(problem, *args)` over every problem with plain `vmap`s."""
 
-        def flat(leaves: list[jax.Array]) -> PyTree:
-            return function(self.structure.unflatten(leaves))
+        def flat(leaves: list[jax.Array], *args: PyTree) -> PyTree:
+            return function(self.structure.unflatten(leaves), *args)
 
         for level in reversed(range(len(self.shape))):
-            flat = jax.vmap(flat, ([0 if mapped[level] else None for mapped in self.mapped],))
-        return flat(self.leaves)
+            axes = [0 if mapped[level] else None for mapped in self.mapped]
+            flat = jax.vmap(flat, (axes, *[0] * len(args)))
+        return flat(self.leaves, *args)

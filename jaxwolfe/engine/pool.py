@@ -45,7 +45,7 @@ def run_pooled(batch: Batch, width: int, one: Problem) -> PyTree:
     def work_and_refill(pool: Pool) -> Pool:
         lanes = batch.take(pool.index)
         states = batch.over_lanes(
-            lambda problem, fresh, state: select(fresh, problem.start(), state),
+            lambda problem, fresh, state: select(fresh, problem.restart(state), state),
             lanes,
             pool.fresh,
             pool.states,
@@ -96,6 +96,17 @@ def run_in_turn(batch: Batch) -> PyTree:
         return problem.finish(problem.start(), alone=True)
 
     return lax.map(solve, jnp.arange(batch.size, dtype=jnp.int32))
+
+
+def run_side_by_side(batch: Batch) -> PyTree:
+    """A lane for every problem, so no queue: all step together until the last is done."""
+    states = mesh_axes.while_loop(
+        lambda states: ~jnp.all(batch.over_all(lambda p, state: p.done(state), states)),
+        lambda states: batch.over_all(lambda p, state: p.advance(state, False), states),
+        batch.over_all(lambda problem: problem.start()),
+        batch.structure.unflatten(batch.leaves).objective.axes,
+    )
+    return batch.over_all(lambda problem, state: problem.result(state), states)
 
 
 def _blank(tree: PyTree, count: int) -> PyTree:

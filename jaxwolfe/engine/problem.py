@@ -24,6 +24,13 @@ class Problem:
         """The state before the first trip. It must not evaluate the objective."""
         raise NotImplementedError
 
+    def restart(self, used: Any) -> Any:
+        """As good as `start`, for a lane that holds another problem's `used` state.
+
+        What it leaves as it is costs nothing to refill.
+        """
+        return self.start()
+
     def advance(self, state: Any, alone: bool) -> Any:
         """One trip. It must not change the result of a state that is done.
 

@@ -59,13 +59,10 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
         problem = batch.structure.unflatten(batch.leaves)
         return problem.finish(problem.start(), alone=True)
 
-    def side_by_side() -> PyTree:
-        return batch.over_all(lambda problem: problem.finish(problem.start(), alone=False))
-
     # A queue needs a known length, and would move sharded problems between devices.
     known_size = isinstance(batch.size, int) and batch.size > 0
     if not known_size or mesh_axes.is_explicitly_sharded(batch.leaves):
-        return side_by_side()
+        return pool.run_side_by_side(batch)
 
     def pooled() -> PyTree:
         one = batch.take(jnp.zeros((), jnp.int32))
@@ -75,4 +72,4 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
 
     if width is not None:
         return pooled()
-    return lax.platform_dependent(cpu=pooled, default=side_by_side)
+    return lax.platform_dependent(cpu=pooled, default=lambda: pool.run_side_by_side(batch))

@@ -75,11 +75,16 @@ def move(params: PyTree, step: Scalar, direction: PyTree) -> PyTree:
     return cast_like(jax.tree.map(jnp.add, widen(params), widen(update)), params)
 
 
+def total(tree: PyTree) -> Scalar:
+    """The sum of all the components of a real tree."""
+    dtype = scalar_dtype(tree)
+    sums = [jnp.sum(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.add, sums)
+
+
 def dot(a: PyTree, b: PyTree) -> Scalar:
     """The real inner product, Re Σ conj(a)·b."""
-    dtype = scalar_dtype(a)
-    sums = jax.tree.map(lambda x, y: jnp.sum((x * y).real).astype(dtype), conj(widen(a)), widen(b))
-    return functools.reduce(jnp.add, jax.tree.leaves(sums))
+    return total(jax.tree.map(lambda x, y: (x * y).real, conj(widen(a)), widen(b)))
 
 
 def largest(tree: PyTree) -> Scalar:

@@ -23,6 +23,9 @@ class Exact(StrongWolfe):
     def curvature_error(self, origin: Origin, trial: Trial) -> Scalar:
         return conditions.strong_curvature_error(origin, trial, self.tol)
 
+    def slope_bounds(self) -> list[Scalar]:
+        return [self.tol, -self.tol]
+
     def accepts(self, origin: Origin, trial: Trial) -> Flag:
         return (trial.value < origin.value) & (self.curvature_error(origin, trial) <= 0)
 

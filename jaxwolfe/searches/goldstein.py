@@ -26,6 +26,9 @@ class Goldstein(Method):
         """φ(α) ≥ φ(0) + (1 − c1)·α·φ'(0), which refuses a step that is too short."""
         return -conditions.decrease_error(origin, trial, 1 - self.c1)
 
+    def value_bounds(self) -> dict[str, Scalar]:
+        return super().value_bounds() | {"Goldstein line": 1 - self.c1}
+
     def begin(self, origin: Origin, step: Scalar) -> GoldsteinNotes:
         return GoldsteinNotes(Bracket.unbounded(origin), jnp.zeros((), bool))
 
@@ -40,7 +43,7 @@ class Goldstein(Method):
 
         # The vertex of a parabola lies in the middle of its acceptable interval.
         vertex = interpolation.quadratic_minimum(origin.as_trial(), trial)
-        farthest = trial.step * interpolation.stride(10.0, count)
+        farthest = trial.step * interpolation.stride(8, count)
         convex = ~unseen & (vertex > trial.step)
         step = first_match(
             (~bracket.closed & convex, jnp.clip(vertex, 2 * trial.step, farthest)),

@@ -34,6 +34,9 @@ class HagerZhang(WolfeMethod):
     def curvature_error(self, origin: Origin, trial: Trial) -> Scalar:
         return conditions.weak_curvature_error(origin, trial, self.c2)
 
+    def slope_bounds(self) -> list[Scalar]:
+        return [self.c2]
+
     def begin(self, origin: Origin, step: Scalar) -> SecantNotes:
         bracket = Bracket.unbounded(origin)
         return SecantNotes(bracket, bracket.high.step, jnp.zeros((), bool))

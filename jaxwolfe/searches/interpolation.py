@@ -5,26 +5,37 @@ import jax.numpy as jnp
 from jaxwolfe.common import Scalar, first_match
 from jaxwolfe.searches.conditions import Origin, Trial
 
-MAX_STRIDE = 1e8
+MAX_DOUBLINGS = 26
 """Keeps a stride, and the product of a few, well inside the range of float32."""
 
 WIDE_RATIO = 8.0
 """A bracket whose ends differ by more than this factor is split by its geometric mean."""
 
 
-def stride(base: float, count: Scalar) -> Scalar:
-    """`base ** count`: the factor by which trial number `count` may grow or shrink the step.
+def stride(base: int, count: Scalar) -> Scalar:
+    """`base ** count`, for a power of two: how much trial number `count` may grow the step.
 
-    A factor that itself grows crosses n orders of magnitude in about √n trials.
+    A factor that itself grows crosses n orders of magnitude in about √n trials. It is a bit
+    shift because XLA compiles every `exp` or division here into a kernel of its own.
     """
-    return jnp.minimum(jnp.exp(count * jnp.log(jnp.asarray(base, count.dtype))), MAX_STRIDE)
+    return (1 << _doublings(base, count)).astype(count.dtype)
+
+
+def inverse_stride(base: int, count: Scalar) -> Scalar:
+    """`base ** -count`: how much trial number `count` may shrink the step."""
+    return (1 << (MAX_DOUBLINGS - _doublings(base, count))).astype(count.dtype) * 2.0**-MAX_DOUBLINGS
+
+
+def _doublings(base: int, count: Scalar) -> Scalar:
+    return jnp.clip(count * (base.bit_length() - 1), 0, MAX_DOUBLINGS).astype(jnp.int32)
 
 
 def split(low: Scalar, high: Scalar, count: Scalar) -> Scalar:
     """A step between `low` and `high` for when no model can be trusted."""
+    geometric = jnp.sqrt(low * high)
     return first_match(
-        (low == 0, high / stride(4.0, count)),
-        (high > WIDE_RATIO * low, jnp.sqrt(low) * jnp.sqrt(high)),
+        (low == 0, high * inverse_stride(4, count)),
+        ((high > WIDE_RATIO * low) & (geometric > low), geometric),
         otherwise=low + 0.5 * (high - low),
     )
 
@@ -35,11 +46,14 @@ def cubic_minimum(a: Trial, b: Trial) -> Scalar:
     bend = a.slope + b.slope - 3 * (b.value - a.value) / width
     # Scaled so that the squares neither overflow nor vanish.
     size = jnp.maximum(jnp.abs(bend), jnp.maximum(jnp.abs(a.slope), jnp.abs(b.slope)))
-    bend, left, right = bend / size, a.slope / size, b.slope / size
+    shrink = 1 / size
+    bend, left, right = bend * shrink, a.slope * shrink, b.slope * shrink
     root = jnp.sign(width) * jnp.sqrt(bend * bend - left * right)
     # root + bend cancels when the minimum is very near `a`; its conjugate form does not.
-    total = jnp.where(root * bend < 0, left * right / (bend - root), root + bend)
-    return a.step + width * (total - left) / (2 * root - left + right)
+    cancels = root * bend < 0
+    numerator = jnp.where(cancels, left * (right - bend + root), root + bend - left)
+    denominator = jnp.where(cancels, bend - root, 1) * (2 * root - left + right)
+    return a.step + width * numerator / denominator
 
 
 def quadratic_minimum(a: Trial, b: Trial) -> Scalar:
@@ -71,6 +85,6 @@ def shorten(origin: Origin, trial: Trial, earlier: Trial, count: Scalar) -> Scal
     power = 1 + jnp.log(rise(earlier) / rise(trial)) / jnp.log(earlier.step / trial.step)
     power = jnp.where(jnp.isfinite(power) & (power > 2), power, 2)
     fraction = power_minimum(power * rise(trial), power)
-    most, least = 1 / stride(2.0, count), 1 / stride(10.0, count)
+    most, least = inverse_stride(2, count), inverse_stride(8, count)
     usable = jnp.isfinite(trial.value) & jnp.isfinite(fraction)
     return trial.step * jnp.where(usable, jnp.clip(fraction, least, most), most)

@@ -72,6 +72,14 @@ class Method:
         """Whether `trial` is good enough although its decrease cannot be seen."""
         return jnp.zeros((), bool)
 
+    def value_bounds(self) -> dict[str, Scalar]:
+        """The lines that bound the value, by name, each as a share of the tangent's slope."""
+        return {"Armijo line": self.c1}
+
+    def slope_bounds(self) -> list[Scalar]:
+        """The bounds on the slope, as shares of φ'(0)."""
+        return []
+
     # One search.
 
     def begin(self, origin: Origin, step: Scalar) -> Any:
@@ -155,6 +163,9 @@ class WolfeMethod(Method):
 
     def curvature_error(self, origin: Origin, trial: Trial) -> Scalar:
         return conditions.strong_curvature_error(origin, trial, self.c2)
+
+    def slope_bounds(self) -> list[Scalar]:
+        return [self.c2, -self.c2]
 
     def approximates(self, origin: Origin, trial: Trial) -> Flag:
         unseen = conditions.lost_in_noise(origin, trial, self.noise)

@@ -8,11 +8,11 @@ from jaxwolfe.common import Flag, Scalar, first_match, pytree_class
 from jaxwolfe.searches import conditions, interpolation
 from jaxwolfe.searches.bracket import MIN_SHRINKAGE, Bracket, narrow
 from jaxwolfe.searches.conditions import Origin, Trial
-from jaxwolfe.searches.interpolation import stride
+from jaxwolfe.searches.interpolation import inverse_stride, stride
 from jaxwolfe.searches.method import Proposal, WolfeMethod
 
-MIN_GROWTH = 1.1
-"""While no trial has been too long, each step is at least this many times the last."""
+MIN_GROWTH = 0.1
+"""While no trial has been too long, the first grows by at least this share, later ones by more."""
 
 END_MARGIN = 1e-3
 """A trial keeps this share of the bracket between itself and an end that was itself a trial."""
@@ -41,10 +41,11 @@ class StrongWolfe(WolfeMethod):
         bracket, pointless = narrow(self, notes.bracket, origin, trial, unseen)
         low, high = bracket
         slow = bracket.width > MIN_SHRINKAGE * notes.earlier_width
-        modelled = _interpolate(low, high, count)
+        ahead = _extrapolate(notes.bracket.low, trial, count)
+        modelled = _interpolate(low, high, jnp.where(low.step == trial.step, ahead, 0), count)
         trusted = bracket.holds(modelled) & jnp.isfinite(high.value) & ~slow
         step = first_match(
-            (~bracket.closed, _extrapolate(notes.bracket.low, trial, count)),
+            (~bracket.closed, ahead),
             (trusted, modelled),
             otherwise=interpolation.split(low.step, high.step, count),
         )
@@ -59,19 +60,26 @@ class WeakWolfe(StrongWolfe):
     def curvature_error(self, origin: Origin, trial: Trial) -> Scalar:
         return conditions.weak_curvature_error(origin, trial, self.c2)
 
+    def slope_bounds(self) -> list[Scalar]:
+        return [self.c2]
+
 
 def _extrapolate(earlier: Trial, trial: Trial, count: Scalar) -> Scalar:
     """A step beyond `trial`, which like the `earlier` one was too short."""
-    farthest = trial.step * stride(10.0, count)
+    farthest = trial.step * stride(8, count)
     flattening = trial.slope > earlier.slope
-    step = jnp.where(flattening, interpolation.secant_root(earlier, trial), farthest)
+    blind = trial.step * stride(4, count)
+    step = jnp.where(flattening, interpolation.secant_root(earlier, trial), blind)
     # Slopes that flatten without ever reaching zero would otherwise be followed at a crawl.
-    nearest = trial.step * stride(MIN_GROWTH, count * count)
+    nearest = trial.step * (1 + MIN_GROWTH * count * count)
     return jnp.minimum(jnp.maximum(step, nearest), farthest)
 
 
-def _interpolate(low: Trial, high: Trial, count: Scalar) -> Scalar:
-    """The minimum of the model that suits how φ rises between `low` and `high`."""
+def _interpolate(low: Trial, high: Trial, ahead: Scalar, count: Scalar) -> Scalar:
+    """The minimum of the model that suits how φ rises between `low` and `high`.
+
+    `ahead` is where the slopes near `low` point, if the last trial fell short, and otherwise 0.
+    """
     width = high.step - low.step
     chord = (high.value - low.value) / width
     # φ rises above the tangent at `low` like this power of the distance: 2 for a parabola.
@@ -88,8 +96,10 @@ def _interpolate(low: Trial, high: Trial, count: Scalar) -> Scalar:
         ((power > 1) & (power < 1.5), jnp.minimum(cubic, corner)),
         otherwise=cubic,
     )
+    # A flat stretch before a corner would have the models creep along it.
+    step = jnp.maximum(step, jnp.where((power > 1) & (power < 2), jnp.minimum(ahead, corner), 0))
 
     at_origin = low.step == 0
-    nearest = jnp.where(at_origin, 1 / stride(100.0, count), END_MARGIN)
-    farthest = jnp.where(at_origin & (count > 1), 1 / stride(3.0, count - 1), 1 - END_MARGIN)
+    nearest = jnp.where(at_origin, inverse_stride(128, count), END_MARGIN)
+    farthest = jnp.where(at_origin & (count > 1), inverse_stride(4, count - 1), 1 - END_MARGIN)
     return jnp.clip(step, low.step + nearest * width, low.step + farthest * width)

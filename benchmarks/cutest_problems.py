@@ -1,0 +1,107 @@
+"""The small unconstrained CUTEst problems from `sif2jax`, behind a host that counts evaluations.
+
+Every solver sees one function of `SIZE` unknowns that calls the current problem on the host. So
+each solver compiles once, and all are counted alike, whatever they report themselves. The
+unknowns beyond the problem's own have a zero gradient and never move.
+"""
+
+import functools
+import importlib
+import importlib.util
+import sys
+import types
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+SIZE = 200
+BUDGET = 10_000
+
+
+class Problem:
+    def __init__(self, source):
+        self.name, self.dtype = source.name, jnp.result_type(float)
+        self.start = np.asarray(source.y0, self.dtype)
+        args = source.args
+
+        def objective(x):
+            return source.objective(x, args).astype(self.dtype)
+
+        self._value_and_grad = jax.jit(jax.value_and_grad(objective))
+        self.hessian_product = jax.jit(lambda x, v: jax.jvp(jax.grad(objective), (x,), (v,))[1])
+
+    def evaluate(self, x):
+        value, grad = self._value_and_grad(x[: self.start.size])
+        return np.asarray(value), np.asarray(grad)
+
+    @functools.cached_property
+    def gtol(self):
+        return max(1e-6, 1e-12 * float(np.abs(self.evaluate(self.start)[1]).max()))
+
+    def is_solved_at(self, x):
+        return bool(np.abs(self.evaluate(np.asarray(x))[1]).max() <= self.gtol)
+
+
+def load():
+    """The 124 problems with at most `SIZE` unknowns, less the DMN family."""
+    # Importing all of sif2jax takes minutes, so empty packages stand in for its two top levels.
+    root = Path(importlib.util.find_spec("sif2jax").origin).parent
+    for name, path in [("sif2jax", root), ("sif2jax.cutest", root / "cutest")]:
+        sys.modules[name] = types.ModuleType(name)
+        sys.modules[name].__path__ = [str(path)]
+    family = importlib.import_module("sif2jax.cutest._unconstrained_minimisation")
+    sources = family.unconstrained_minimisation_problems
+    return [Problem(p) for p in sources if not p.name.startswith("DMN") and p.y0.size <= SIZE]
+
+
+def pad(vector):
+    padded = np.zeros(SIZE, vector.dtype)
+    padded[: vector.size] = vector
+    return padded
+
+
+class Host:
+    """Serves `problem` to a solver, through `loss` for JAX and `evaluate` for SciPy."""
+
+    def __init__(self):
+        self.problem, self.count = None, 0
+
+        @jax.custom_jvp
+        def value_and_grad(x):
+            kinds = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)
+            return jax.pure_callback(self._evaluate_padded, kinds, x)
+
+        @value_and_grad.defjvp
+        def _(primals, tangents):
+            value, grad = value_and_grad(*primals)
+            kind = jax.ShapeDtypeStruct(grad.shape, grad.dtype)
+            product = jax.pure_callback(self._hessian_product, kind, *primals, *tangents)
+            return (value, grad), (grad @ tangents[0], product)
+
+        self.loss = jax.custom_jvp(lambda x: value_and_grad(x)[0])
+
+        @self.loss.defjvp
+        def _(primals, tangents):
+            value, grad = value_and_grad(*primals)
+            return value, grad @ tangents[0]
+
+    def serve(self, problem):
+        self.problem, self.count = problem, 0
+
+    def evaluate(self, x):
+        self.count += 1
+        value, grad = self.problem.evaluate(x)
+        # Past the budget the run has failed; a zero gradient makes any solver stop.
+        return value, grad if self.count <= BUDGET else np.zeros_like(grad)
+
+    def _evaluate_padded(self, x):
+        value, grad = self.evaluate(np.asarray(x))
+        return value, pad(grad)
+
+    def _hessian_product(self, x, vector):
+        self.count += 1
+        size = self.problem.start.size
+        product = self.problem.hessian_product(np.asarray(x)[:size], np.asarray(vector)[:size])
+        return pad(np.asarray(product))

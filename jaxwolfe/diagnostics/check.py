@@ -1,0 +1,125 @@
+"""Which conditions one step meets, and whether the gradient can be trusted."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.api.linesearches import method_of, strong_wolfe
+from jaxwolfe.api.search_loop import SearchProblem
+from jaxwolfe.common import Flag, Option, PyTree, Scalar
+from jaxwolfe.diagnostics import sampling
+from jaxwolfe.engine import vectors
+from jaxwolfe.searches import conditions, options
+from jaxwolfe.searches.conditions import Origin, Trial
+
+NUM_SPACINGS = 20
+"""Finite differences are tried at this many spacings, each a quarter of the one before."""
+
+SLOPE_TOLERANCE = 0.01
+"""The relative gap between a slope and a finite difference that still counts as agreement."""
+
+ROUNDING_ULPS = 8.0
+"""The error assumed in a difference of two values, in units of their last place."""
+
+
+class Check(NamedTuple):
+    """What holds at one step. A margin is 0 or more where its inequality holds."""
+
+    armijo: Flag
+    weak_wolfe: Flag
+    strong_wolfe: Flag
+    armijo_margin: Scalar
+    """φ(0) + c1·α·φ'(0) − φ(α)."""
+    weak_curvature_margin: Scalar
+    """φ'(α) − c2·φ'(0)."""
+    strong_curvature_margin: Scalar
+    """c2·|φ'(0)| − |φ'(α)|."""
+    gradient_ok: Flag
+    """False if the slope at the start or at the step disagrees with a finite difference."""
+    slopes: jax.Array
+    """φ'(0) and φ'(α), from the gradient."""
+    finite_differences: jax.Array
+    """The same two slopes, from the values."""
+
+
+def check(
+    fun: Callable[..., Any],
+    params: PyTree,
+    direction: PyTree,
+    step: Option,
+    *,
+    c1: Option = 1e-4,
+    c2: Option = 0.9,
+    args: tuple[Any, ...] = (),
+) -> Check:
+    """Which of the Armijo and Wolfe conditions `step` meets, and by what margins.
+
+    It also compares the slopes with finite differences of the values: a wrong gradient is the
+    usual cause of a `STALLED` search. A kink at either point counts as a disagreement.
+
+    Example:
+        >>> verdict = jaxwolfe.check(lambda x: x**2, 1.0, -2.0, step=1.0)
+        >>> bool(verdict.armijo), bool(verdict.gradient_ok)
+        (False, True)
+    """
+    line = sampling.line_through(fun, params, direction, method_of(strong_wolfe(c1, c2)), args)
+    options.check_concrete([options.between("step", -math.inf, math.inf)], {"step": step})
+    eps = vectors.epsilon([line.params, line.objective.value_type])
+    return _check(line, options.as_scalar("step", step, line.method.c1.dtype), eps)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _check(line: SearchProblem, step: Scalar, eps: float) -> Check:
+    ends = sampling.sample(line, jnp.stack([jnp.zeros_like(step), step]))
+    origin, trial = Origin(ends.value[0], ends.slope[0]), Trial(*(field[1] for field in ends))
+    decrease = -conditions.decrease_error(origin, trial, line.method.c1)
+    weak = -conditions.weak_curvature_error(origin, trial, line.method.c2)
+    strong = -conditions.strong_curvature_error(origin, trial, line.method.c2)
+    armijo = jnp.isfinite(trial.value) & (decrease >= 0)
+
+    # The widest spacing covers the step, and changes the parameters by about their own size.
+    size = jnp.maximum(vectors.largest(line.params), 1) / vectors.largest(line.direction)
+    widest = jnp.maximum(jnp.abs(step), jnp.where(jnp.isfinite(size), size, 1).astype(step.dtype))
+    estimates, errors = jax.lax.map(lambda at: _finite_difference(line, at, widest, eps), ends.step)
+    gap = jnp.abs(estimates - ends.slope)
+    # Next to the slope at the start, which sets the scale of both conditions.
+    scale = jnp.maximum(jnp.abs(ends.slope), jnp.abs(origin.slope))
+    disagrees = gap > SLOPE_TOLERANCE * scale + 2 * errors
+    broken = jnp.isfinite(ends.value) & ~jnp.isfinite(ends.slope)
+    return Check(
+        armijo=armijo,
+        weak_wolfe=armijo & (weak >= 0),
+        strong_wolfe=armijo & (strong >= 0),
+        armijo_margin=decrease,
+        weak_curvature_margin=weak,
+        strong_curvature_margin=strong,
+        gradient_ok=~jnp.any(disagrees | broken),
+        slopes=ends.slope,
+        finite_differences=estimates,
+    )
+
+
+def _finite_difference(
+    line: SearchProblem, step: Scalar, widest: Scalar, eps: float
+) -> tuple[Scalar, Scalar]:
+    """The central difference at `step` whose spacing gives the least error, and that error."""
+    spacings = widest * 0.25 ** jnp.arange(NUM_SPACINGS, dtype=step.dtype)
+    both = sampling.sample(line, jnp.concatenate([step + spacings, step - spacings]))
+    ahead, behind = jnp.split(both.value, 2)
+    estimates = (ahead - behind) / (2 * spacings)
+    # Rounding moves each value by its last digits, and each point by those of the parameters.
+    steepest = jnp.abs(both.slope).reshape(2, -1).max(0)
+    shift = jnp.abs(step) + (vectors.largest(line.params) / vectors.largest(line.direction)).astype(step.dtype)
+    blur = jnp.maximum(jnp.abs(ahead), jnp.abs(behind)) + steepest * shift
+    rounding = ROUNDING_ULPS * eps * blur / spacings
+    errors = jnp.abs(jnp.diff(estimates)) + rounding[1:]
+    errors = jnp.where(jnp.isfinite(errors), errors, jnp.inf)
+    # Far from the point a bounded φ looks flat and steady, so the narrowest good spacing wins.
+    good = errors <= SLOPE_TOLERANCE * jnp.abs(estimates[1:]) / 2
+    good &= jnp.isfinite(errors) & (ahead != behind)[1:]
+    best = jnp.where(good.any(), good.size - 1 - jnp.argmax(good[::-1]), jnp.argmin(errors))
+    return estimates[1:][best], errors[best]

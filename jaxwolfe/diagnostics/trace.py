@@ -1,0 +1,75 @@
+"""A search with its trials written down."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxwolfe.api import arguments
+from jaxwolfe.api.linesearches import MAX_EVALS, method_of
+from jaxwolfe.api.results import describe
+from jaxwolfe.api.search import as_result
+from jaxwolfe.api.search_loop import run_search
+from jaxwolfe.api.transformation import LineSearch
+from jaxwolfe.common import PyTree, is_traced
+from jaxwolfe.engine.run import check_width
+from jaxwolfe.searches.status import succeeded
+
+
+class Trace(NamedTuple):
+    """The fields of a `SearchResult`, then the step, value and slope of each trial in order.
+
+    Under `jit` or `vmap` the last three have a fixed length, with NaN after `num_evals` entries.
+    A search that takes no gradients has NaN slopes.
+    """
+
+    step: jax.Array
+    params: PyTree
+    value: jax.Array
+    grad: PyTree
+    aux: PyTree
+    status: jax.Array
+    num_evals: jax.Array
+    steps: jax.Array
+    values: jax.Array
+    slopes: jax.Array
+
+    @property
+    def success(self) -> jax.Array:
+        """Whether the status is `SUCCESS` or `APPROXIMATE`."""
+        return succeeded(self.status)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+
+def trace(
+    fun: Callable[..., Any],
+    params: PyTree,
+    direction: PyTree,
+    *,
+    linesearch: LineSearch | None = None,
+    args: tuple[Any, ...] = (),
+    value: Any = None,
+    grad: PyTree = None,
+    has_aux: bool = False,
+    width: int | None = None,
+) -> Trace:
+    """`search`, with every trial's step, value and slope. A traced `max_evals` records 64.
+
+    Example:
+        >>> print(jaxwolfe.trace(lambda x: x**2, 1.0, -2.0).steps)
+        [1.  0.5]
+    """
+    check_width(width)
+    call, method = arguments.positional_call(fun, args, has_aux), method_of(linesearch)
+    problem, shapes = arguments.search_problem(call, params, direction, method, value, grad)
+    size = MAX_EVALS if is_traced(method.max_evals) else int(method.max_evals)
+    point, outcome = run_search(dataclasses.replace(problem, log_size=size), width)
+    steps, values, slopes = outcome.log
+    if not method.store_grad:
+        slopes = slopes * float("nan")
+    length = size if is_traced(outcome.num_evals) else int(outcome.num_evals)
+    result = as_result(point, outcome, shapes)
+    return Trace(*result, steps[:length], values[:length], slopes[:length])
