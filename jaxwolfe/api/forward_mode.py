@@ -62,7 +62,9 @@ def _by_jacobian(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]
                 found = jax.jvp(partial, (inputs,), (change,))[1]
                 return [column for column in found if trees.is_inexact_array(column)]
 
-            return jax.vmap(columns, out_axes=-1)(jnp.zeros_like(flat) + jnp.eye(flat.size, dtype=flat.dtype))
+            return jax.vmap(columns, out_axes=-1)(
+                jnp.zeros_like(flat) + jnp.eye(flat.size, dtype=flat.dtype)
+            )
 
         change, _ = vectors.ravel_real(perturbed_part(function, primals, tangents)[2])
         # The Jacobians get the same rule, so second derivatives work in reverse mode too.

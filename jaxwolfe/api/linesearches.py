@@ -171,11 +171,11 @@ def exact(
 
 
 def stochastic_armijo(
-    c1: Option = 0.1, *, max_step: Option = math.inf, max_evals: Option = MAX_EVALS
+    c1: Option = 0.05, *, max_step: Option = math.inf, max_evals: Option = MAX_EVALS
 ) -> LineSearch:
     """Accepts φ(α) ≤ φ(0) + c1·α·φ'(0) on the current minibatch. It needs no learning rate.
 
-    The first trial is the last step, grown a little, or at the very start Polyak's step. So the
+    The first trial is the last step, grown by half, or at the very start Polyak's step. So the
     path does not depend on the scale of the loss. No trial takes a gradient, and no value is
     carried from one batch to the next.
 

@@ -25,7 +25,7 @@ from jaxwolfe.searches import machine
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method
-from jaxwolfe.searches.status import RUNNING, Status, code, made_a_step, succeeded
+from jaxwolfe.searches.status import RUNNING, Status, code, made_a_step
 
 
 class Solution(NamedTuple):
@@ -39,15 +39,13 @@ class _State(NamedTuple):
     point: Point
     """Where the current search started."""
     lowest: Point
+    anchor: Point
+    """Where the last plain restart began."""
     direction: Leaves
     memory: Any
     search: SearchState
     history: History
     watch: Watch
-    probing: Flag
-    """Whether the next trial is the probe of `stopping`."""
-    smooth: Flag
-    """What the last probe found."""
     status: Scalar
     num_iters: Scalar
     num_evals: Scalar
@@ -73,14 +71,13 @@ class SolveProblem(Problem):
         return _State(
             point=point,
             lowest=point,
+            anchor=point,
             # Adding −0 changes no bit, so the first trip evaluates the start itself.
             direction=negate(vectors.zeros_like(wide)),
             memory=self.rule.blank(wide),
             search=machine.start(self.method, history, zero, zero)._replace(step=zero),
             history=history,
             watch=stopping.begin(zero, zero),
-            probing=jnp.zeros((), bool),
-            smooth=jnp.zeros((), bool),
             status=jnp.asarray(RUNNING),
             num_iters=count,
             num_evals=count,
@@ -92,10 +89,10 @@ class SolveProblem(Problem):
         return fresh._replace(
             point=used.point._replace(params=self.params),
             lowest=used.lowest,
+            anchor=used.anchor,
             memory=self.rule.clear(used.memory),
             search=used.search._replace(step=fresh.search.step),
             watch=used.watch,
-            smooth=used.smooth,
         )
 
     def advance(self, state: _State, alone: bool) -> _State:
@@ -103,7 +100,9 @@ class SolveProblem(Problem):
         running, first = state.status == RUNNING, state.num_evals == 0
 
         # The one evaluation.
-        trial = self.objective.evaluate(vectors.move(start.params, state.search.step, state.direction))
+        trial = self.objective.evaluate(
+            vectors.move(start.params, state.search.step, state.direction)
+        )
         value, slope, moved = line.read(trial, start.params, state.direction, dtype)
         search, _ = machine.advance(method, state.search, value, slope, moved)
         finite = jnp.isfinite(value) & jnp.isfinite(slope)
@@ -111,8 +110,11 @@ class SolveProblem(Problem):
         lowest = select(is_lowest, trial, state.lowest)
 
         # If the search has ended: take its step, or after a failure fall back on the lowest point.
-        ended = running & ~first & (search.status != RUNNING)
-        taken = ended & made_a_step(search.status) & (search.best.step == state.search.step)
+        probed = state.watch.stage == stopping.PROBE
+        ended = running & ~first & (probed | (search.status != RUNNING))
+        taken = (
+            ended & ~probed & made_a_step(search.status) & (search.best.step == state.search.step)
+        )
         stuck = ended & stopping.is_stuck(state.watch, failed=~taken)
         point = select(first | taken, trial, start)
         fell_back = stuck & self._visibly_lower(lowest, point)
@@ -123,14 +125,14 @@ class SolveProblem(Problem):
         watch = select(first, stopping.begin(level, grad_size), select(ended, watch, state.watch))
         num_iters = state.num_iters + (taken | fell_back).astype(jnp.int32)
         num_evals = state.num_evals + running.astype(jnp.int32)
-        smooth = select(state.probing, stopping.is_smooth(search.origin.slope, slope), state.smooth)
-        give_up = watch.restarts == stopping.EXHAUSTED
+        anchor = select(first | (stuck & (watch.stage == stopping.PLAIN)), point, state.anchor)
+        give_up = watch.stage == stopping.EXHAUSTED
         status = first_match(
             (~running, state.status),
             (first & ~finite, code(Status.NON_FINITE)),
             (grad_size <= self.gtol, code(Status.SUCCESS)),
-            (give_up & smooth, code(Status.APPROXIMATE)),
-            (give_up & (search.status == code(Status.NON_FINITE)), code(Status.NON_FINITE)),
+            (give_up & stopping.is_smooth(search.origin.slope, slope), code(Status.APPROXIMATE)),
+            (give_up & ~finite, code(Status.NON_FINITE)),
             (give_up | ~method.in_range(), code(Status.STALLED)),
             (~(num_iters.astype(dtype) < self.max_iters), code(Status.MAX_ITERS)),
             (~(num_evals.astype(dtype) < self.max_evals), code(Status.MAX_EVALS)),
@@ -144,28 +146,39 @@ class SolveProblem(Problem):
         remembered = method.remember(state.history, search.origin, search.best, move.taken)
         history = select(ended, remembered, state.history)
         turning = (first | ended) & (status == RUNNING)
-        probing = stuck & (watch.restarts == stopping.RESCALED)
+        stage = jnp.where(stuck, watch.stage, 0)
 
         def turn() -> tuple[Leaves, SearchState]:
-            return self._turn(point, memory, move, history, probing, turning)
+            return self._turn(point, memory, move, history, stage, turning)
 
         if alone:
             direction, search = lax.cond(turning, turn, lambda: (state.direction, search))
         else:
             direction, search = select(turning, turn(), (state.direction, search))
         return _State(
-            point, lowest, direction, memory, search, history, watch, probing, smooth, status, num_iters, num_evals
+            point,
+            lowest,
+            anchor,
+            direction,
+            memory,
+            search,
+            history,
+            watch,
+            status,
+            num_iters,
+            num_evals,
         )
 
     def _turn(
-        self, point: Point, memory: Any, move: Move, history: History, probe: Flag, needed: Flag
+        self, point: Point, memory: Any, move: Move, history: History, stage: Scalar, needed: Flag
     ) -> tuple[Leaves, SearchState]:
         """A new direction from `point`, and the search along it."""
         dtype, grad = self.gtol.dtype, vectors.widen(point.grad)
         hessian = functools.partial(self.objective.hessian_product, point.params)
+        rescaled = stage >= stopping.RESCALED
         direction = select(
-            probe,
-            stopping.rescaled_descent(grad, point.params, self.params),
+            rescaled,
+            stopping.rescaled_descent(grad, point.params, self.params, stage == stopping.PROBE),
             self.rule.direction(memory, grad, move, hessian, needed),
         )
         value, slope = point.value.astype(dtype), vectors.dot(grad, direction).astype(dtype)
@@ -173,16 +186,14 @@ class SolveProblem(Problem):
         eps = vectors.epsilon([self.params, point.value])
         reach = stopping.probe_step(value, slope, self.method.noise, eps)
         reach = jnp.minimum(reach, self.method.max_step)
-        return direction, search._replace(step=jnp.where(probe, reach, search.step))
+        return direction, search._replace(step=jnp.where(rescaled, reach, search.step))
 
     def done(self, state: _State) -> Flag:
         return state.status != RUNNING
 
     def result(self, state: _State) -> Solution:
-        # At the floor the last point has the better gradient; the lowest is only the luckiest.
-        converged = state.status == code(Status.SUCCESS)
-        level = succeeded(state.status) & ~self._visibly_lower(state.lowest, state.point)
-        point = select(converged | level, state.point, state.lowest)
+        point = select(state.status == code(Status.SUCCESS), state.point, state.lowest)
+        point = select(state.status == code(Status.APPROXIMATE), state.anchor, point)
         return Solution(point, state.status, state.num_iters, state.num_evals)
 
     def _visibly_lower(self, point: Point, other: Point) -> Flag:

@@ -178,7 +178,9 @@ def _step(rule: Rule, request: Request, state: SolverState) -> tuple[Leaves, Sol
         # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
         product = request.objective.hessian_product(params)
         free = [jnp.any(leaf != 0) for leaf in grad]
-        return lambda v: [select(f, x, jnp.zeros_like(x)) for f, x in zip(free, product(v), strict=True)]
+        return lambda v: [
+            select(f, x, jnp.zeros_like(x)) for f, x in zip(free, product(v), strict=True)
+        ]
 
     direction = rule.direction(memory, vectors.widen(grad), move, hessian, jnp.ones((), bool))
     direction = vectors.cast_like(direction, request.updates)

@@ -76,7 +76,9 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
 
 @jax.jit
 def _stored_or_fresh(objective: Any, params: trees.Leaves, value: jax.Array, grad: Any) -> Any:
-    held_objective, held_params, value, grad = jax.lax.stop_gradient((objective, params, value, grad))
+    held_objective, held_params, value, grad = jax.lax.stop_gradient(
+        (objective, params, value, grad)
+    )
 
     def evaluate(carry: Any) -> Any:
         # Tied to the carry, or XLA would hoist the evaluation out of the loop and always run it.

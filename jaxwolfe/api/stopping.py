@@ -1,12 +1,16 @@
 """When a solve restarts, and when it gives up.
 
-A solve is stuck after a failed search, or after `PATIENCE` steps without progress. It then drops
-its memory and restarts along the gradient. Stuck again with no progress in between, it restarts
-along the gradient in units of each parameter's own size, which frees a badly scaled problem.
-Stuck a third time, it ends.
+A solve is stuck after a failed search, or after `PATIENCE` steps without progress. Each time that
+it gets stuck with no visible decrease in between, it drops its memory and goes one stage further:
 
-The first trial of that last restart is the probe. Its slope tells the rounding floor of a smooth
-minimum, which is a success, from a kink or a wrong gradient, which is not.
+1. `PLAIN`: restart along the gradient.
+2. `RESCALED`: restart along the gradient in units of each parameter's own size, which frees a
+   badly scaled problem.
+3. `PROBE`: one evaluation, whose slope tells the rounding floor of a smooth minimum from a kink
+   or a wrong gradient.
+
+At the floor, the answer is the point where stage 1 began. A new solve from there would only repeat
+the stages, so it cannot gain anything either.
 """
 
 import math
@@ -22,10 +26,9 @@ PATIENCE = 50
 """Steps in a row without progress. An ill-conditioned solve can take this many to turn a corner."""
 
 GRADIENT_PROGRESS = 0.5
-"""Where values no longer change, the gradient falling by this factor still counts as progress."""
+"""Where values no longer change, the gradient falling by this factor renews the patience."""
 
-PLAIN, RESCALED, EXHAUSTED = 1, 2, 3
-"""The counts of restarts without progress."""
+PLAIN, RESCALED, PROBE, EXHAUSTED = 1, 2, 3, 4
 
 PROBE_REACH = 30.0
 """The probe goes this many times as far as rounding could hide a decrease..."""
@@ -41,12 +44,13 @@ Across a kink it is about as steep as the start's, and with a wrong gradient sti
 class Watch(NamedTuple):
     """The progress of a solve."""
 
-    anchor: Scalar
+    level: Scalar
     """The value at the last visible decrease."""
     least_grad: Scalar
     """The size of the gradient at the last progress."""
     idle: Scalar
-    restarts: Scalar
+    stage: Scalar
+    """0 since the last visible decrease."""
 
 
 def begin(value: Scalar, grad_size: Scalar) -> Watch:
@@ -64,23 +68,28 @@ def is_stuck(watch: Watch, failed: Flag) -> Flag:
 
 def observe(watch: Watch, stuck: Flag, value: Scalar, grad_size: Scalar, noise: Scalar) -> Watch:
     """Take in the point where a search ended."""
-    lower = visibly_below(value, watch.anchor, noise)
+    lower = visibly_below(value, watch.level, noise)
     progress = lower | (grad_size < GRADIENT_PROGRESS * watch.least_grad)
+    stage = jnp.where(lower, 0, watch.stage) + stuck.astype(jnp.int32)
+    anew = stuck & (stage == PLAIN)
     return Watch(
-        anchor=jnp.where(lower, value, watch.anchor),
-        least_grad=jnp.where(progress, grad_size, watch.least_grad),
+        level=jnp.where(lower | anew, value, watch.level),
+        least_grad=jnp.where(progress | anew, grad_size, watch.least_grad),
         idle=first_match((stuck | progress, 0), otherwise=watch.idle + 1),
-        restarts=jnp.where(progress, 0, watch.restarts) + stuck.astype(jnp.int32),
+        stage=stage,
     )
 
 
-def rescaled_descent(grad: Leaves, params: Leaves, start: Leaves) -> Leaves:
+def rescaled_descent(grad: Leaves, params: Leaves, start: Leaves, probe: Flag) -> Leaves:
     """Steepest descent in relative units. A step of 1 changes some parameter by its own size."""
 
     def typical(now: Scalar, then: Scalar) -> Scalar:
-        # A parameter on its way to 0 keeps the size that it started with, up to 1.
+        # The probe must not overlook a kink at 0, so it goes by the starting size too, up to 1.
         least = jnp.where(then == 0, 1, jnp.minimum(jnp.abs(then), 1))
-        return jnp.maximum(jnp.abs(now), least).astype(now.dtype)
+        size = first_match(
+            (probe, jnp.maximum(jnp.abs(now), least)), (now == 0, 1), otherwise=jnp.abs(now)
+        )
+        return size.astype(now.dtype)
 
     sizes = list(map(typical, vectors.widen(params), vectors.widen(start)))
     relative = [size * leaf for size, leaf in zip(sizes, grad, strict=True)]

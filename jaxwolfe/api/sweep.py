@@ -75,7 +75,9 @@ def sweep(
     @functools.wraps(fn)
     def swept(*args: Any, **kwargs: Any) -> PyTree:
         mapped, frame, size = _split_mapped(args, kwargs, in_axes)
-        shared, fixed = trees.split(list(frame.rest), lambda x: trees.is_array(x) or type(x) is float)
+        shared, fixed = trees.split(
+            list(frame.rest), lambda x: trees.is_array(x) or type(x) is float
+        )
         run = functools.partial(run_chunk, Skeleton(frame.structure, frame.taken, ()), fixed)
         if size == 0:
             return jax.vmap(lambda leaves: _apply(fn, *frame.fill(leaves)))(mapped)
@@ -127,11 +129,15 @@ def _split_mapped(args: Any, kwargs: Any, in_axes: Any) -> tuple[list[Any], Skel
     mapped = []
     for leaf, axis in zip(leaves, (axis for axis in axes if axis is not None), strict=True):
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
-            raise ValueError(f"in_axes asks for axis {axis} of an argument of shape {np.shape(leaf)}.")
+            raise ValueError(
+                f"in_axes asks for axis {axis} of an argument of shape {np.shape(leaf)}."
+            )
         mapped.append((np if isinstance(leaf, np.ndarray) else jnp).moveaxis(leaf, axis, 0))
     sizes = {len(leaf) for leaf in mapped}
     if len(sizes) != 1:
-        raise ValueError(f"in_axes must map axes of one and the same size, got sizes {sorted(sizes)}.")
+        raise ValueError(
+            f"in_axes must map axes of one and the same size, got sizes {sorted(sizes)}."
+        )
     return mapped, frame, sizes.pop()
 
 

@@ -130,7 +130,9 @@ def read_request(
     masked = _is_masked(params)
     if grad is not None:
         if masked:  # Optax masks params and updates, but hands on keywords whole.
-            grad = jax.tree.map(lambda p, g: p if _is_mask(p) else g, params, grad, is_leaf=_is_mask)
+            grad = jax.tree.map(
+                lambda p, g: p if _is_mask(p) else g, params, grad, is_leaf=_is_mask
+            )
         grad = trees.align("grad", grad, leaves, skeleton)
     value = arguments.start_value(value)
 
@@ -216,4 +218,6 @@ def _keywords_of(value_fn: Callable[..., Any], extra: dict[str, Any]) -> dict[st
     _, *others = inspect.signature(value_fn).parameters.values()
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in others):
         return extra
-    return {parameter.name: extra[parameter.name] for parameter in others if parameter.name in extra}
+    return {
+        parameter.name: extra[parameter.name] for parameter in others if parameter.name in extra
+    }

@@ -54,7 +54,9 @@ def plot(
         ) from error
 
     line = sampling.line_through(fun, params, direction, method_of(linesearch), args)
-    found = trace(lambda x: line.objective(x)[0], line.params, line.direction, linesearch=linesearch)
+    found = trace(
+        lambda x: line.objective(x)[0], line.params, line.direction, linesearch=linesearch
+    )
     tried = np.asarray(found.steps, float)
     longest = tried.max() if tried.size else float(line.method.initial_step)
     logarithmic = tried.size > 0 and longest > LOG_RATIO * tried.min()
@@ -62,12 +64,18 @@ def plot(
     intervals = intervals_of(line, 2 * reach)
     if intervals and intervals[-1][1] < 2 * reach:  # Show the whole of an interval that is near.
         reach = max(reach, 1.1 * intervals[-1][1])
-    grid = np.geomspace(tried.min() / 10, reach, CURVE_POINTS) if logarithmic else np.linspace(0, reach, CURVE_POINTS)
+    grid = (
+        np.geomspace(tried.min() / 10, reach, CURVE_POINTS)
+        if logarithmic
+        else np.linspace(0, reach, CURVE_POINTS)
+    )
     curve = Trial(*(np.asarray(field, float) for field in sampling.sample(line, grid)))
     origin = sampling.origin_of(line)
 
     if ax is None:
-        _, ax = pyplot.subplots(2, sharex=True, height_ratios=[3, 2], figsize=(7, 5.5), layout="constrained")
+        _, ax = pyplot.subplots(
+            2, sharex=True, height_ratios=[3, 2], figsize=(7, 5.5), layout="constrained"
+        )
     if np.ndim(ax) == 0:
         ax = ax, make_axes_locatable(ax).append_axes("bottom", size="60%", pad=0.1, sharex=ax)
     top, bottom = ax
@@ -139,8 +147,18 @@ def _mark_trials(axes: Any, found: Trace, heights: Any) -> None:
     low, high = axes.get_ylim()
     edge = 0.09 * (high - low)
     last_label = np.full(2, np.inf)
-    for number, (step, height) in enumerate(zip(found.steps.tolist(), heights.tolist(), strict=True), 1):
-        marker = "x" if not np.isfinite(height) else "^" if height > high else "v" if height < low else "o"
+    for number, (step, height) in enumerate(
+        zip(found.steps.tolist(), heights.tolist(), strict=True), 1
+    ):
+        marker = (
+            "x"
+            if not np.isfinite(height)
+            else "^"
+            if height > high
+            else "v"
+            if height < low
+            else "o"
+        )
         shown = height if marker == "o" else low + edge if marker == "v" else high - edge
         taken = step == float(found.step)
         axes.plot(step, shown, marker, color=_GOOD if taken else _TRIAL, zorder=4 if taken else 3)

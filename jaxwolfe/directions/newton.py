@@ -71,7 +71,9 @@ class Newton(Rule):
 
         zero = jnp.zeros((), jnp.int32)
         start = _Solve(vectors.zeros_like(grad), steepest, steepest, square, zero, needed & ~memory)
-        solve = mesh_axes.while_loop(lambda s: s.going, improve, start, mesh_axes.varying_axes(grad))
+        solve = mesh_axes.while_loop(
+            lambda s: s.going, improve, start, mesh_axes.varying_axes(grad)
+        )
         newton = vectors.scale(1 / factor, solve.solution)
         slope = dot(grad, newton)
         return select(jnp.isfinite(slope) & (slope < 0), newton, steepest)

@@ -8,11 +8,9 @@ from jaxwolfe.searches.backtracking import Armijo
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.first_trial import History
 
-MIN_GROWTH = 1.03
-"""Every accepted step is followed by a longer trial, so one hard batch is soon forgotten."""
-
-MAX_GROWTH = 2.0
-"""The most that one easy batch can lengthen the step."""
+GROWTH = 1.5
+"""From an accepted step to the next first trial. It costs about one refused trial in three
+batches, and soon forgets a hard batch."""
 
 
 @pytree_class
@@ -31,7 +29,4 @@ class StochasticArmijo(Armijo):
         return jnp.where(history["next_step"] > 0, history["next_step"], fresh)
 
     def remember(self, history: History, origin: Origin, taken: Trial, success: Flag) -> History:
-        # The share of the tangent's decrease that was lost: 1/2 at the vertex of a parabola.
-        lost = 1 - (taken.value - origin.value) / (taken.step * origin.slope)
-        growth = jnp.clip(0.25 / jnp.maximum(lost, 0), MIN_GROWTH, MAX_GROWTH)
-        return {"next_step": jnp.where(success, growth * taken.step, 0)}
+        return {"next_step": jnp.where(success, GROWTH * taken.step, 0)}
