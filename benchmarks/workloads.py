@@ -1,5 +1,6 @@
 """Batches of problems. Every one draws its data from `numpy.random.default_rng(0)`."""
 
+import contextlib
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,6 +22,18 @@ class Workload(NamedTuple):
     @property
     def size(self):
         return len(jax.tree.leaves(self.starts)[0])
+
+    def subset(self, size):
+        """`size` of the problems, from across the batch."""
+        rows = np.linspace(0, self.size - 1, size).astype(int)
+        starts, data = jax.tree.map(lambda leaf: leaf[rows], (self.starts, self.data))
+        return self._replace(starts=starts, data=data)
+
+    def share_solved(self, params):
+        """By the gradient recomputed here, whatever the solver says."""
+        grads = jax.tree.leaves(jax.jit(jax.vmap(jax.grad(self.loss)))(params, self.data))
+        largest = np.max([np.abs(g).reshape(self.size, -1).max(1) for g in grads], axis=0)
+        return float(np.mean(largest <= self.gtol))
 
 
 def logistic(size=512):
@@ -130,6 +143,14 @@ def denoise(size=64):
 
 MAIN = (logistic, rosenbrock, curvefit)
 MORE = (softmax, garch, locate, poisson, denoise)
+FLOAT32 = (softmax, locate)
+
+
+@contextlib.contextmanager
+def loaded(make):
+    """A workload, with JAX in the precision that it is meant for."""
+    with jax.enable_x64(make not in FLOAT32):
+        yield make()
 
 
 def network():

@@ -1,6 +1,14 @@
+import os
+
 import jax
 import matplotlib
 import pytest
+
+# The suite is nearly all compilation of tiny problems, so it asks XLA for speed there.
+_flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):
+    _flags += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _flags)
 
 # Set before JAX starts. Every test runs in 64-bit mode unless it asks for another.
 jax.config.update("jax_num_cpu_devices", 2)

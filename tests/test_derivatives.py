@@ -95,7 +95,9 @@ def test_grad_outside_vmap_against_finite_differences():
     total = jax.jit(
         lambda shift: jnp.sum(jax.vmap(fit, (None, 0))(shift, jnp.array([0.1, 1.0])) ** 2)
     )
-    assert jax.grad(total)(0.7) == pytest.approx((total(0.7001) - total(0.6999)) / 2e-4, rel=1e-6)
+    assert jax.grad(total)(0.7) == pytest.approx(
+        float(total(0.7001) - total(0.6999)) / 2e-4, rel=1e-6
+    )
 
 
 def test_second_derivatives_and_the_start():

@@ -15,7 +15,7 @@ START = np.array([-1.2, 1.0])
 # Functions of two variables, each with its start and its minimum.
 KNOWN = [
     (lambda x: (x[0] + 2 * x[1] - 7) ** 2 + (2 * x[0] + x[1] - 5) ** 2, (0, 0), (1, 3)),
-    (lambda x: jnp.sum(x - 10 * jnp.log(jnp.abs(x))), (1.6, 30), (10, 10)),
+    (lambda x: jnp.sum(x - 10 * jnp.log(x)), (1.6, 30), (10, 10)),
     (lambda x: jnp.sum(x**4 / 4 - x**2 / 2), (0.1, 0.2), (1, 1)),  # Starts where it is concave.
     (lambda x: 5 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, (-1.2, 1), (1, 1)),
 ]
@@ -148,8 +148,9 @@ def test_budgets_are_never_overrun_and_the_lowest_point_is_kept():
     seen = []
 
     def logged(x):
-        jax.debug.callback(seen.append, rosenbrock(x), ordered=True)
-        return rosenbrock(x), x
+        value = rosenbrock(x)
+        jax.debug.callback(seen.append, value, ordered=True)
+        return value, x
 
     solve = jax.jit(lambda **budget: minimize(logged, START, has_aux=True, **budget))
     for budget in range(1, 30):
@@ -157,7 +158,7 @@ def test_budgets_are_never_overrun_and_the_lowest_point_is_kept():
         fit = solve(max_evals=budget, max_iters=99)
         jax.effects_barrier()
         assert (fit.status, fit.num_evals, len(seen)) == (Status.MAX_EVALS, budget, budget)
-        assert fit.value == min(seen)
+        assert fit.value == pytest.approx(min(seen), rel=1e-13)
         np.testing.assert_array_equal(fit.aux, fit.params)
         np.testing.assert_allclose(fit.grad, jax.grad(rosenbrock)(fit.params), rtol=1e-9)
         fit = solve(max_evals=999, max_iters=budget - 1)

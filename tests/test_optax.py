@@ -69,8 +69,8 @@ def test_value_and_grad_from_state_saves_the_evaluation_under_vmap():
         return jax.pure_callback(lambda x: calls.append(1) or x, kind, x, vmap_method="expand_dims")
 
     counted.defjvp(lambda primals, tangents: (counted(*primals), *tangents))
-    read = jaxwolfe.value_and_grad_from_state(lambda x: squares(counted(x)))
-    read = jax.jit(jax.vmap(lambda x, state: read(x, state=state)))
+    from_state = jaxwolfe.value_and_grad_from_state(lambda x: squares(counted(x)))
+    read = jax.jit(jax.vmap(lambda x, state: from_state(x, state=state)))
     x = jnp.ones((4, 2))
     state = jax.vmap(strong_wolfe().init)(x)
     assert_trees_close(read(x, state), (2 * jnp.ones(4), 2 * x))
@@ -275,7 +275,7 @@ def minibatch_run(before, scales):
 @pytest.mark.parametrize("before", [optax.sgd(1.0), optax.adam(1.0, eps=0)], ids=["sgd", "adam"])
 def test_stochastic_armijo_ignores_the_scale_of_the_loss(before):
     run = jax.vmap(lambda scale: minibatch_run(before, jnp.full(100, scale)))
-    paths, stale, _ = run(jnp.array([1e-4, 1.0, 1e4]))
+    paths, stale, _ = run(2.0 ** jnp.array([-14, 0, 14]))
     np.testing.assert_allclose(paths[0], paths[1], atol=1e-6)
     np.testing.assert_allclose(paths[2], paths[1], atol=1e-6)
     np.testing.assert_allclose(paths[:, -1], 1, atol=0.02)

@@ -71,10 +71,13 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[trees.Leaves, trees.Leaves]:
     # The Hessian of complex parameters is linear only over the reals.
     flat, restore = vectors.ravel_real(push)
     product = objective.hessian_product(params)
-    change, _ = cg(
+    tol = float(jnp.finfo(flat.dtype).eps) ** 0.75
+    # `cg` alone is not transposable here: its starting guess counts as depending on the tangent.
+    change = lax.custom_linear_solve(
         lambda vector: vectors.ravel_real(product(restore(vector)))[0],
         -flat,
-        tol=float(jnp.finfo(flat.dtype).eps) ** 0.75,
+        solve=lambda times, target: cg(times, target, tol=tol)[0],
+        symmetric=True,
     )
     return params, vectors.cast_like(restore(change), params)
 

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxwolfe.api import derivatives, line, stopping
 from jaxwolfe.api.stopping import Watch
 from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions.rule import Move, Rule, negate
-from jaxwolfe.engine import vectors
+from jaxwolfe.engine import mesh_axes, vectors
 from jaxwolfe.engine.objective import Point
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.engine.run import run
@@ -152,7 +151,9 @@ class SolveProblem(Problem):
             return self._turn(point, memory, move, history, stage, turning)
 
         if alone:
-            direction, search = lax.cond(turning, turn, lambda: (state.direction, search))
+            direction, search = mesh_axes.cond(
+                turning, turn, (state.direction, search), self.objective.axes
+            )
         else:
             direction, search = select(turning, turn(), (state.direction, search))
         return _State(

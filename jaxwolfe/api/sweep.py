@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxwolfe.common import PyTree, is_traced
-from jaxwolfe.engine import trees
+from jaxwolfe.engine import mesh_axes, trees
 from jaxwolfe.engine.trees import Skeleton
 from jaxwolfe.searches.options import check_concrete, whole
 
@@ -97,6 +97,8 @@ def sweep(
         chunks = []
         with jax.set_mesh(None):  # A mesh that the caller has set would clash with ours.
             shared = jax.device_put(shared, everywhere)
+            if mesh_axes.explicit_mesh(mapped) is not None:  # Such an array refuses to be indexed.
+                mapped = jax.device_put(mapped, everywhere)
             for start in show(starts, size):
                 results = run(jax.device_put(chunk(start), dealt), shared)
                 # Waiting keeps one chunk in memory at a time, and the bar honest.

@@ -120,8 +120,10 @@ def _finite_difference(
     rounding = ROUNDING_ULPS * eps * blur / spacings
     errors = jnp.abs(jnp.diff(estimates)) + rounding[1:]
     errors = jnp.where(jnp.isfinite(errors), errors, jnp.inf)
-    # Far from the point a bounded φ looks flat and steady, so the narrowest good spacing wins.
-    good = errors <= SLOPE_TOLERANCE * jnp.abs(estimates[1:]) / 2
-    good &= jnp.isfinite(errors) & (ahead != behind)[1:]
-    best = jnp.where(good.any(), good.size - 1 - jnp.argmax(good[::-1]), jnp.argmin(errors))
-    return estimates[1:][best], errors[best]
+    # From afar, φ can look smooth with quite another slope, so a spacing counts only if it agrees
+    # with all the narrower ones.
+    estimates = estimates[1:]
+    apart = jnp.abs(estimates[:, None] - estimates[None]) > errors[:, None] + errors[None]
+    errors = jnp.where(jnp.triu(apart).any(1), jnp.inf, errors)
+    best = jnp.argmin(errors)
+    return estimates[best], errors[best]

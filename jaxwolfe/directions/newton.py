@@ -69,7 +69,7 @@ class Newton(Rule):
                 going=(bend > 0) & (remaining > TOLERANCE**2 * square) & (solve.count + 1 < budget),
             )
 
-        zero = jnp.zeros((), jnp.int32)
+        zero = jnp.zeros_like(square, jnp.int32)
         start = _Solve(vectors.zeros_like(grad), steepest, steepest, square, zero, needed & ~memory)
         solve = mesh_axes.while_loop(
             lambda s: s.going, improve, start, mesh_axes.varying_axes(grad)

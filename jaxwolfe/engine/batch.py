@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxwolfe.common import PyTree, pytree_class, static
+from jaxwolfe.engine import mesh_axes
 from jaxwolfe.engine.problem import Problem
 
 
@@ -61,4 +63,16 @@ class Batch:
         for level in reversed(range(len(self.shape))):
             axes = [0 if mapped[level] else None for mapped in self.mapped]
             flat = jax.vmap(flat, (axes, *[0] * len(args)))
-        return flat(self.leaves, *args)
+        return jax.tree.map(self._shard_like_problems, flat(self.leaves, *args))
+
+    def _shard_like_problems(self, result: jax.Array) -> jax.Array:
+        """Under explicit sharding, `vmap` leaves a result that is the same for all unsharded."""
+        if (mesh := mesh_axes.explicit_mesh(self.leaves)) is None:
+            return result
+        by_level = {}
+        for leaf, mapped in zip(self.leaves, self.mapped, strict=True):
+            levels = [level for level, is_mapped in enumerate(mapped) if is_mapped]
+            by_level |= dict(zip(levels, jax.typeof(leaf).sharding.spec, strict=False))
+        own = jax.typeof(result).sharding.spec[len(self.shape) :]
+        spec = PartitionSpec(*(by_level[level] for level in range(len(self.shape))), *own)
+        return jax.sharding.reshard(result, NamedSharding(mesh, spec))

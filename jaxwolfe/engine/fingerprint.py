@@ -5,11 +5,16 @@ training loop may rebind a global `batch` that the loss reads, and the old trace
 silently search on the old data. So the key follows closures, globals and attributes.
 """
 
+import collections
 import functools
+import gc
 import hashlib
+import os
+import sys
 import sysconfig
 import types
 from collections.abc import Hashable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,7 +23,10 @@ import numpy as np
 MAX_OBJECTS = 5_000
 """A function that reaches more objects than this is cheaper to trace than to walk."""
 
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
+    f"{Path(__file__).parents[1]}{os.sep}",
+)
 _PLAIN = (bool, int, str, bytes, type(None), np.dtype, jax.tree_util.PyTreeDef)
 
 
@@ -64,40 +72,56 @@ def fingerprint(root: Any) -> Hashable | None:
 
 def _describe(item: Any) -> tuple[Hashable, list[Any]]:
     """What identifies `item` itself, and the objects that it holds."""
-    if isinstance(item, np.ndarray):  # Mutable, so only its contents tell.
-        return (item.shape, item.dtype, hashlib.sha256(item.tobytes()).digest()), []
     if isinstance(item, types.FunctionType):
         return _Identity(item.__code__), list(_read_by(item))
     if isinstance(item, types.MethodType):
         return type(item), [item.__func__, item.__self__]
     if isinstance(item, functools.partial):
-        return type(item), [item.func, item.args, item.keywords]
-    if isinstance(item, dict):
-        return type(item), [*item.keys(), *item.values()]
-    if isinstance(item, list | tuple | set | frozenset):
+        return type(item), [item.func, item.args, *item.keywords.items()]
+    if isinstance(item, tuple | frozenset):
         return type(item), list(item)
-    if isinstance(item, jax.Array | type | types.ModuleType) or not hasattr(item, "__dict__"):
-        return _Identity(item), []
-    methods = [m for cls in type(item).__mro__ for m in vars(cls).values() if _is_users(m)]
-    return _Identity(item), [vars(item), *methods]
+    if isinstance(item, np.ndarray):
+        return (_Identity(item), item.shape, hashlib.sha256(item.tobytes()).digest()), []
+    return _Identity(item), _contents(item)
+
+
+def _contents(item: Any) -> list[Any]:
+    if isinstance(item, jax.Array | types.ModuleType):
+        return []
+    if isinstance(item, dict):
+        return [*item.keys(), *item.values()]
+    if isinstance(item, list | set | collections.deque):
+        return list(item)
+    if isinstance(item, type):
+        own = [cls for cls in item.__mro__ if _is_users(sys.modules.get(cls.__module__))]
+        return [value for cls in own for value in vars(cls).values()]
+    if isinstance(item, types.CellType | property | staticmethod | classmethod):
+        return gc.get_referents(item)
+    slots = [name for cls in type(item).__mro__ for name in vars(cls).get("__slots__", ())]
+    held = [getattr(item, name, None) for name in slots if not name.startswith("__")]
+    return [type(item), getattr(item, "__dict__", None), *held]
 
 
 def _is_users(item: Any) -> bool:
-    """Whether `item` is a function of the user's own. Libraries are trusted to be pure."""
-    is_function = isinstance(item, types.FunctionType)
-    return is_function and not item.__code__.co_filename.startswith(_INSTALLED)
+    """Whether a function or module is the user's own. Libraries are trusted to be pure."""
+    if isinstance(item, types.FunctionType):
+        return not item.__code__.co_filename.startswith(_LIBRARIES)
+    if not isinstance(item, types.ModuleType):
+        return False
+    file = getattr(item, "__file__", None)
+    return not file.startswith(_LIBRARIES) if file else item.__name__ == "__main__"
 
 
 def _read_by(function: types.FunctionType) -> Iterator[Any]:
     yield function.__defaults__
-    yield function.__kwdefaults__
-    for cell in function.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:  # Not assigned yet.
-            yield None
+    yield from (function.__kwdefaults__ or {}).values()
+    yield from function.__closure__ or ()
     if _is_users(function):
-        yield from (function.__globals__.get(name) for name in _names(function.__code__))
+        names = list(_names(function.__code__))
+        for found in map(function.__globals__.get, names):
+            yield found
+            if isinstance(found, types.ModuleType) and _is_users(found):
+                yield from map(vars(found).get, names)
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 
 import jax
 from jax import lax
+from jax.sharding import AbstractMesh
 
 from jaxwolfe.common import Flag, PyTree, T
 
@@ -26,12 +27,20 @@ def vary(tree: T, axes: Axes) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def while_loop(cond: Callable[[T], Flag], body: Callable[[T], T], init: T, axes: Axes) -> T:
+def while_loop(going: Callable[[T], Flag], body: Callable[[T], T], init: T, axes: Axes) -> T:
     """`lax.while_loop` with a carry that varies over `axes`, as `shard_map`'s checks require."""
-    return lax.while_loop(cond, lambda carry: vary(body(carry), axes), vary(init, axes))
+    return lax.while_loop(going, lambda carry: vary(body(carry), axes), vary(init, axes))
 
 
-def is_explicitly_sharded(tree: PyTree) -> bool:
-    """Whether the type of any leaf says that it is split over devices."""
-    specs = (jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(tree))
-    return any(axis is not None for spec in specs for axis in spec)
+def cond(flag: Flag, if_true: Callable[[], T], otherwise: T, axes: Axes) -> T:
+    """`lax.cond` with results that vary over `axes`."""
+    return lax.cond(flag, lambda: vary(if_true(), axes), lambda: vary(otherwise, axes))
+
+
+def explicit_mesh(tree: PyTree) -> AbstractMesh | None:
+    """The mesh over which some leaf is split according to its type, if there is one."""
+    for leaf in jax.tree.leaves(tree):
+        sharding = jax.typeof(leaf).sharding
+        if any(axis is not None for axis in sharding.spec):
+            return sharding.mesh
+    return None

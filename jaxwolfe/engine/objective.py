@@ -3,11 +3,9 @@
 The lane pool can only hand a lane the data that it can see, so nothing may stay closed over.
 """
 
-import collections
 import dataclasses
 import functools
-import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,11 +15,8 @@ from jax.extend.core import Jaxpr
 
 from jaxwolfe.common import PyTree, Scalar, pytree_class, static
 from jaxwolfe.engine import mesh_axes, trees, vectors
-from jaxwolfe.engine.fingerprint import fingerprint
+from jaxwolfe.engine.trace_cache import stand_in
 from jaxwolfe.engine.trees import Leaves, Skeleton
-
-CACHE_SIZE = 32
-"""Functions whose traces are kept. Each entry keeps what its function closes over alive."""
 
 
 class Point(NamedTuple):
@@ -158,16 +153,9 @@ def _trace_with(
         arrays, aux_skeleton = trees.split(aux, trees.is_array)
         return value, [_strong(array) for array in arrays], _Constant(aux_skeleton)
 
-    def key() -> Hashable | None:
-        parts = [(s.structure, s.taken, s.rest) for s in (frame, settings, shell)]
-        return fingerprint((fun, has_aux, parts))
-
-    # JAX caches traces by function, so an equal function from an earlier call stands in.
-    known = _cache.take(key())
-    stand_in = flat if known is None else known
-    closed, (_, _, aux) = jax.make_jaxpr(stand_in, return_shape=True)(params, inputs, held)
-    # Filed under what the function reads now, since tracing may have changed that.
-    _cache.put(key(), stand_in)
+    signature = (has_aux, *((s.structure, s.taken, s.rest) for s in (frame, settings, shell)))
+    with stand_in(fun, signature, flat) as known:
+        closed, (_, _, aux) = jax.make_jaxpr(known, return_shape=True)(params, inputs, held)
     objective = Objective(consts=list(closed.consts), inputs=inputs + held, jaxpr=closed.jaxpr)
     return objective, aux.content
 
@@ -178,28 +166,6 @@ class _Constant:
 
     def __init__(self, content: Any) -> None:
         self.content = content
-
-
-class _RecentFunctions:
-    """The last `CACHE_SIZE` functions, by fingerprint."""
-
-    def __init__(self) -> None:
-        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-        self._lock = threading.Lock()
-
-    def take(self, key: Hashable | None) -> Any:
-        with self._lock:
-            return self._entries.pop(key, None)
-
-    def put(self, key: Hashable | None, function: Any) -> None:
-        if key is not None:
-            with self._lock:
-                self._entries[key] = function
-                if len(self._entries) > CACHE_SIZE:
-                    self._entries.popitem(last=False)
-
-
-_cache = _RecentFunctions()
 
 
 def _strong(array: Any) -> jax.Array:

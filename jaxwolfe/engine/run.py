@@ -59,9 +59,11 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
         problem = batch.structure.unflatten(batch.leaves)
         return problem.finish(problem.start(), alone=True)
 
-    # A queue needs a known length, and would move sharded problems between devices.
-    known_size = isinstance(batch.size, int) and batch.size > 0
-    if not known_size or mesh_axes.is_explicitly_sharded(batch.leaves):
+    # A queue would move sharded problems between devices, and needs a length that is known.
+    if (mesh := mesh_axes.explicit_mesh(batch.leaves)) is not None:
+        with jax.sharding.use_abstract_mesh(mesh):
+            return pool.run_side_by_side(batch)
+    if not isinstance(batch.size, int) or batch.size == 0:
         return pool.run_side_by_side(batch)
 
     def pooled() -> PyTree:

@@ -45,7 +45,7 @@ def narrow(
     """Replace one end by a refused `trial`. Also returns whether further trials are pointless."""
     low, high = bracket
     limit = allowance(origin, method.noise)
-    rose = (method.decrease_error(origin, trial) > 0) | (trial.value - low.value > limit)
+    rose = (method.decrease_error(origin, trial) >= 0) | (trial.value - low.value > limit)
     too_long = (rose & ~unseen) | (trial.slope >= 0)
     narrowed = select(too_long, Bracket(low, trial), Bracket(trial, high))
 

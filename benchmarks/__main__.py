@@ -1,0 +1,41 @@
+"""Prints the speed and memory tables of docs/benchmarks.md, on JAX's default device."""
+
+import argparse
+
+import jax
+import optax
+
+from benchmarks import minibatch, scale, searches, solves, workloads
+
+
+def main():
+    sections = {
+        "search": searches.one_search,
+        "loop": searches.optax_loop,
+        "step": searches.training_step,
+        "eager": searches.eager,
+        "solve": lambda: solves.batches(workloads.MAIN, options.slow),
+        "more": lambda: solves.batches(workloads.MORE),
+        "single": solves.single,
+        "width": solves.widths,
+        "tenfold": scale.tenfold,
+        "devices": scale.devices,
+        "million": scale.million,
+        "minibatch": minibatch.main,
+    }
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")
+    parser.add_argument("--slow", action="store_true", help="also vmap optax.lbfgs, for minutes")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(sections):
+        parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
+
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__}, Optax {optax.__version__}, {jax.devices()[0].device_kind}")
+    for name in options.sections or sections:
+        with jax.enable_x64(name != "minibatch"):
+            sections[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,185 @@
+"""Problems solved and evaluations spent on CUTEst, for every solver and peer."""
+
+import argparse
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.optimize
+from matplotlib import pyplot
+from tqdm import tqdm
+
+import jaxwolfe
+from benchmarks import cutest_problems, peers
+from benchmarks.cutest_problems import BUDGET, pad
+from benchmarks.report import mean, table
+from jaxwolfe.searches.method import default_noise
+
+FAR_MORE = 100
+"""A restart that gains this many times `noise` shows that `APPROXIMATE` was a false success."""
+
+SOLVERS = ["lbfgs", "bfgs", "conjugate_gradient", "newton", "steepest_descent"]
+HOST = cutest_problems.Host()
+
+
+class Record(NamedTuple):
+    evaluations: np.ndarray
+    """For each problem; infinite where it was not solved."""
+    approximate: int
+    false_successes: list[str]
+
+
+def ours(solver):
+    @jax.jit
+    def solve(x, gtol):
+        return jaxwolfe.minimize(HOST.loss, x, solver=solver, gtol=gtol, max_evals=BUDGET)
+
+    return lambda problem, start: solve(pad(start), problem.gtol)
+
+
+def optax_lbfgs():
+    solve = jax.jit(lambda x, gtol: peers.optax_loop(HOST.loss, x, gtol, BUDGET))
+    return lambda problem, start: solve(pad(start), problem.gtol)
+
+
+def optimistix_lbfgs():
+    # It stops on small changes, not on the gradient, so it gets a tolerance that rarely binds.
+    solve = jax.jit(lambda x: peers.optimistix_solve(HOST.loss, x, 1e-14, BUDGET))
+    return lambda problem, start: solve(pad(start))
+
+
+def scipy_method(method, **options):
+    def solve(problem, start):
+        settings = {"gtol": problem.gtol, "maxiter": BUDGET, **options}
+        return scipy.optimize.minimize(
+            HOST.evaluate, start, jac=True, method=method, options=settings
+        ).x
+
+    return solve
+
+
+def run(name, solve, problems):
+    evaluations, approximate, false_successes = [], 0, []
+    for problem in tqdm(problems, desc=name, leave=False):
+        HOST.serve(problem)
+        fit = jax.block_until_ready(solve(problem, problem.start))
+        solved = HOST.count <= BUDGET and problem.is_solved_at(getattr(fit, "params", fit))
+        evaluations.append(HOST.count if solved else np.inf)
+        if getattr(fit, "status", None) == jaxwolfe.Status.APPROXIMATE:
+            approximate += 1
+            HOST.serve(problem)
+            gain = fit.value - solve(problem, np.asarray(fit.params)).value
+            if gain > FAR_MORE * default_noise(np.finfo(problem.dtype).eps) * abs(fit.value):
+                false_successes.append(problem.name)
+    return Record(np.array(evaluations, float), approximate, false_successes)
+
+
+def score(record, base):
+    """The number solved, and the mean ratio of evaluations over the problems that both solve."""
+    solved = np.isfinite(record.evaluations)
+    both = solved & np.isfinite(base.evaluations)
+    return solved.sum(), f"{mean(record.evaluations[both] / base.evaluations[both]):.2f}"
+
+
+def false_successes(record):
+    return f"{len(record.false_successes)} of {record.approximate} {' '.join(record.false_successes)}".strip()
+
+
+def draw_profile(records, path):
+    counts = np.array([record.evaluations for record in records.values()])
+    with np.errstate(invalid="ignore"):
+        ratios = counts / counts.min(0)
+    factors = np.geomspace(1, 64, 300)
+    figure, axes = pyplot.subplots(figsize=(8, 4.4), layout="constrained")
+    for name, row in zip(records, ratios, strict=True):
+        style = "-" if name.startswith("jaxwolfe") else "--"
+        axes.step(factors, (row[:, None] <= factors).mean(0), style, where="post", label=name)
+    axes.set_xscale("log", base=2)
+    axes.set(xlim=(1, 64), ylim=(0, 1), ylabel="share of the problems solved")
+    axes.set(xlabel="within this factor of the fewest evaluations", title="CUTEst, 124 problems")
+    axes.xaxis.set_major_formatter("{x:g}")
+    figure.legend(loc="outside right center", fontsize="small")
+    figure.savefig(path, dpi=110)
+
+
+def compare_solvers(problems, base, picture):
+    contenders = {f"jaxwolfe.{name}": ours(getattr(jaxwolfe, name)()) for name in SOLVERS} | {
+        "optimistix.LBFGS": optimistix_lbfgs(),
+        "SciPy L-BFGS-B": scipy_method("L-BFGS-B", ftol=0, maxfun=BUDGET),
+        "SciPy BFGS": scipy_method("BFGS"),
+        "SciPy CG": scipy_method("CG"),
+    }
+    records = {name: run(name, solve, problems) for name, solve in contenders.items()}
+    records["optax.lbfgs"] = base
+    rows = [
+        [name, *score(record, base), false_successes(record) if "jaxwolfe" in name else ""]
+        for name, record in records.items()
+    ]
+    table("Solvers", ["solver", "solved", "evaluations", "false successes"], rows)
+    for name in ("jaxwolfe.lbfgs", "jaxwolfe.bfgs"):
+        left = [
+            p.name for p, n in zip(problems, records[name].evaluations, strict=True) if np.isinf(n)
+        ]
+        print(f"\nNot solved by {name}: {', '.join(left)}")
+    draw_profile(records, picture)
+
+
+def compare_searches(problems, base):
+    searches = {
+        "strong_wolfe()": jaxwolfe.strong_wolfe(),
+        "strong_wolfe(c2=0.4)": jaxwolfe.strong_wolfe(c2=0.4),
+        "strong_wolfe(c2=0.1)": jaxwolfe.strong_wolfe(c2=0.1),
+        "weak_wolfe()": jaxwolfe.weak_wolfe(),
+        "more_thuente()": jaxwolfe.more_thuente(),
+        "hager_zhang()": jaxwolfe.hager_zhang(),
+        "goldstein()": jaxwolfe.goldstein(),
+        "backtracking()": jaxwolfe.backtracking(),
+        "exact()": jaxwolfe.exact(),
+    }
+    rows = []
+    for name, linesearch in searches.items():
+        solvers = (
+            jaxwolfe.lbfgs(linesearch=linesearch),
+            jaxwolfe.conjugate_gradient(linesearch=linesearch),
+        )
+        scores = [score(run(name, ours(solver), problems), base) for solver in solvers]
+        rows.append([f"`{name}`", *scores[0], *scores[1]])
+    header = [
+        "search",
+        "`lbfgs` solved",
+        "evaluations",
+        "`conjugate_gradient` solved",
+        "evaluations",
+    ]
+    table("Searches", header, rows)
+
+
+def count_false_successes(problems):
+    records = {name: run(name, ours(getattr(jaxwolfe, name)()), problems) for name in SOLVERS[:4]}
+    rows = [[f"jaxwolfe.{name}", false_successes(record)] for name, record in records.items()]
+    table("Float32", ["solver", "false successes"], rows)
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.cutest", description=__doc__)
+    parser.add_argument(
+        "part", nargs="?", default="solvers", choices=["solvers", "searches", "float32"]
+    )
+    parser.add_argument("--picture", default="docs/images/cutest.png")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", options.part != "float32")
+    warnings.simplefilter("ignore")  # Overflows in the problems, and sif2jax asking for float64.
+    problems = cutest_problems.load()
+    if options.part == "float32":
+        count_false_successes(problems)
+        return
+    base = run("optax.lbfgs", optax_lbfgs(), problems)
+    if options.part == "solvers":
+        compare_solvers(problems, base, options.picture)
+    else:
+        compare_searches(problems, base)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,147 @@
+"""One search, and Optax loops with ours dropped in, beside Optax's zoom."""
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import jaxwolfe
+from benchmarks import peers, workloads
+from benchmarks.report import mean, ms, percent, table, times
+from benchmarks.timing import Timed, best_seconds, in_turn, race
+
+
+def _race_one_search(work):
+    def ours(x, data, value, grad):
+        known = {"value": value, "grad": grad}
+        return jaxwolfe.search(work.loss, x, -grad, args=(data,), **known).params
+
+    def theirs(x, data, value, grad):
+        zoom, known = peers.zoom(), {"value": value, "grad": grad}
+        return (
+            x
+            + zoom.update(-grad, zoom.init(x), x, value_fn=lambda x: work.loss(x, data), **known)[0]
+        )
+
+    evaluate = jax.vmap(jax.value_and_grad(work.loss))
+    value, grad = evaluate(work.starts, work.data)
+    forms = [jax.vmap(ours), jax.vmap(theirs), in_turn(theirs)]
+    contenders = [
+        Timed(form, work.starts, work.data, value, grad, compilations=3) for form in forms
+    ]
+    race(contenders, rounds=15)
+
+    def meets_wolfe(params):
+        new_value, new_grad = evaluate(params, work.data)
+        slope, new_slope = (jnp.sum(g * (params - work.starts), 1) for g in (grad, new_grad))
+        return jnp.mean((new_value <= value + 1e-4 * slope) & (abs(new_slope) <= -0.9 * slope))
+
+    return contenders, [meets_wolfe(contender.result) for contender in contenders]
+
+
+def one_search():
+    rows, ratios = [], []
+    for make in workloads.MAIN:
+        contenders, shares = _race_one_search(make())
+        ours, vmapped, mapped = contenders
+        ratios.append(
+            [
+                vmapped.seconds / ours.seconds,
+                min(vmapped.seconds, mapped.seconds) / ours.seconds,
+                ours.compile_seconds / vmapped.compile_seconds,
+            ]
+        )
+        cells = [f"{ms(c.seconds)} ({percent(s)})" for c, s in zip(contenders, shares, strict=True)]
+        rows.append([f"`{make.__name__}`", *cells, *map(times, ratios[-1])])
+    rows.append(
+        ["mean", "", "", "", *(times(mean(column)) for column in zip(*ratios, strict=True))]
+    )
+    header = ["workload", "jaxwolfe", "`vmap` zoom", "`lax.map` zoom", "against `vmap`"]
+    header += ["against the faster", "compile time, ours / `vmap`"]
+    table("One batched search (share that meets strong Wolfe)", header, rows)
+
+
+def optax_loop():
+    work = workloads.logistic(128)
+    ours = {"opt": optax.lbfgs(linesearch=jaxwolfe.strong_wolfe())}
+    variants = {
+        "Optax's zoom": {},
+        "`strong_wolfe`": ours,
+        "`strong_wolfe`, our `value_and_grad_from_state`": ours
+        | {"from_state": jaxwolfe.value_and_grad_from_state},
+    }
+
+    def loop(options):
+        def solve(x, data):
+            return peers.optax_loop(lambda x: work.loss(x, data), x, work.gtol, **options)
+
+        return Timed(jax.vmap(solve), work.starts, work.data)
+
+    loops = [loop(options) for options in variants.values()]
+    race(loops, rounds=3)
+    rows = [
+        [
+            name,
+            ms(run.seconds),
+            percent(work.share_solved(run.result)),
+            times(loops[0].seconds / run.seconds),
+        ]
+        for name, run in zip(variants, loops, strict=True)
+    ]
+    table(
+        "`vmap` of an `optax.lbfgs` loop, 128 `logistic` problems",
+        ["search", "time", "solved", "speed-up"],
+        rows,
+    )
+
+
+def training_step():
+    """The first ten steps from the same start, since one search may need more trials than the next."""
+    with jax.enable_x64(False):
+        loss, params = workloads.network()
+        steps = []
+        for linesearch in (jaxwolfe.strong_wolfe(), peers.zoom()):
+            opt = optax.lbfgs(linesearch=linesearch)
+            steps.append(Timed(peers.training_step(opt, loss), (params, opt.init(params))))
+
+        def ten(step):
+            (carry,) = step.args
+            for _ in range(10):
+                carry = step.compiled(carry)
+            return carry[0]
+
+        seconds = best_seconds([lambda step=step: ten(step) for step in steps])
+        rows = [
+            [name, ms(time / 10), f"{step.scratch_bytes / 2**20:.1f} MiB", f"{loss(ten(step)):.4f}"]
+            for name, time, step in zip(
+                ["`strong_wolfe`", "Optax's zoom"], seconds, steps, strict=True
+            )
+        ]
+    rows.append(
+        [
+            "ours / Optax",
+            times(seconds[0] / seconds[1]),
+            times(steps[0].scratch_bytes / steps[1].scratch_bytes),
+            "",
+        ]
+    )
+    header = ["search", "time a step", "working memory", "loss after 10 steps"]
+    table("One `optax.lbfgs` training step on `network`", header, rows)
+
+
+def eager():
+    work = workloads.rosenbrock(1)
+    x, ours, zoom = work.starts[0], jaxwolfe.strong_wolfe(), peers.zoom()
+
+    def loss(x):
+        return work.loss(x, None)
+
+    value, grad = jax.value_and_grad(loss)(x)
+    known, states = {"value": value, "grad": grad}, (ours.init(x), zoom.init(x))
+    calls = {
+        "`jaxwolfe.search`": lambda: jaxwolfe.search(loss, x, -grad, **known),
+        "`strong_wolfe().update`": lambda: ours.update(-grad, states[0], x, value_fn=loss, **known),
+        "Optax's zoom `update`": lambda: zoom.update(-grad, states[1], x, value_fn=loss, **known),
+    }
+    seconds = best_seconds(list(calls.values()), rounds=5)
+    rows = [[name, ms(s), times(seconds[-1] / s)] for name, s in zip(calls, seconds, strict=True)]
+    table("A repeated call outside `jit`", ["call", "time", "speed-up"], rows)

@@ -1,0 +1,56 @@
+"""Ahead-of-time compilation and alternating rounds, so that contenders share the same noise."""
+
+import math
+import time
+
+import jax
+
+SLOW_SECONDS = 8.0
+"""A contender slower than this is run once."""
+
+
+class Timed:
+    """`function(*args)`, compiled. `compile_seconds` covers tracing, lowering and XLA."""
+
+    def __init__(self, function, *args, compilations=1):
+        self.args, self.seconds, self.compile_seconds, self.result = args, math.inf, math.inf, None
+        for _ in range(compilations):
+            jax.clear_caches()
+            started = time.perf_counter()
+            self.compiled = jax.jit(function).lower(*args).compile()
+            self.compile_seconds = min(self.compile_seconds, time.perf_counter() - started)
+
+    def run(self):
+        started = time.perf_counter()
+        self.result = jax.block_until_ready(self.compiled(*self.args))
+        self.seconds = min(self.seconds, time.perf_counter() - started)
+        return self.result
+
+    @property
+    def scratch_bytes(self):
+        """Working memory beyond inputs and results, by XLA's own analysis."""
+        return self.compiled.memory_analysis().temp_size_in_bytes
+
+
+def race(contenders, rounds=5):
+    """Run all in turn, `rounds` times; each keeps its best time."""
+    for _ in range(rounds):
+        for contender in contenders:
+            if not SLOW_SECONDS < contender.seconds < math.inf:
+                contender.run()
+
+
+def best_seconds(functions, rounds=3):
+    """The best time of each plain function, after one call that is not counted."""
+    times = [[] for _ in functions]
+    for _ in range(rounds + 1):
+        for function, record in zip(functions, times, strict=True):
+            started = time.perf_counter()
+            jax.block_until_ready(function())
+            record.append(time.perf_counter() - started)
+    return [min(record[1:]) for record in times]
+
+
+def in_turn(function):
+    """Like `jax.vmap`, but one problem after another."""
+    return lambda *batches: jax.lax.map(lambda row: function(*row), batches)
