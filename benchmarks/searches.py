@@ -11,16 +11,16 @@ from benchmarks.timing import Timed, best_seconds, in_turn, race
 
 
 def _race_one_search(work):
+    """Each contender returns the new params and all that it reports besides."""
+
     def ours(x, data, value, grad):
-        known = {"value": value, "grad": grad}
-        return jaxwolfe.search(work.loss, x, -grad, args=(data,), **known).params
+        found = jaxwolfe.search(work.loss, x, -grad, args=(data,), value=value, grad=grad)
+        return found.params, found._replace(params=None)
 
     def theirs(x, data, value, grad):
-        zoom, known = peers.zoom(), {"value": value, "grad": grad}
-        return (
-            x
-            + zoom.update(-grad, zoom.init(x), x, value_fn=lambda x: work.loss(x, data), **known)[0]
-        )
+        zoom, loss = peers.zoom(), lambda x: work.loss(x, data)
+        updates, state = zoom.update(-grad, zoom.init(x), x, value=value, grad=grad, value_fn=loss)
+        return x + updates, state
 
     evaluate = jax.vmap(jax.value_and_grad(work.loss))
     value, grad = evaluate(work.starts, work.data)
@@ -35,7 +35,7 @@ def _race_one_search(work):
         slope, new_slope = (jnp.sum(g * (params - work.starts), 1) for g in (grad, new_grad))
         return jnp.mean((new_value <= value + 1e-4 * slope) & (abs(new_slope) <= -0.9 * slope))
 
-    return contenders, [meets_wolfe(contender.result) for contender in contenders]
+    return contenders, [meets_wolfe(contender.result[0]) for contender in contenders]
 
 
 def one_search():

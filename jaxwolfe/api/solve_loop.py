@@ -5,6 +5,7 @@ the step, turns to a new direction and starts the next search. So in a batch, ev
 its own point of its own search.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select, sta
 from jaxwolfe.directions.rule import Move, Rule, negate
 from jaxwolfe.engine import mesh_axes, vectors
 from jaxwolfe.engine.objective import Point
+from jaxwolfe.engine.packing import pack
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.engine.run import run
 from jaxwolfe.engine.trees import Leaves
@@ -205,5 +207,7 @@ class SolveProblem(Problem):
 @functools.partial(jax.jit, static_argnums=1)
 def run_solve(problem: SolveProblem, width: int | None) -> Solution:
     """The solution of `problem`, differentiable by the implicit function theorem."""
-    solution = run(problem, width)
-    return solution._replace(point=derivatives.as_minimum(problem.objective, solution.point))
+    objective, params, unpack = pack(problem.objective, problem.params)
+    solution = run(dataclasses.replace(problem, objective=objective, params=params), width)
+    point = derivatives.as_minimum(objective, solution.point)
+    return solution._replace(point=unpack(point))

@@ -68,7 +68,8 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
 
     def pooled() -> PyTree:
         one = batch.take(jnp.zeros((), jnp.int32))
-        lanes = automatic_width(one, batch.size) if width is None else min(width, batch.size)
+        mapped = batch.structure.unflatten(map(any, batch.mapped))
+        lanes = min(width or automatic_width(one, mapped), batch.size)
         results = pool.run_in_turn(batch) if lanes == 1 else pool.run_pooled(batch, lanes, one)
         return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
 

@@ -1,31 +1,53 @@
-"""How many lanes a pool gets on a CPU."""
+"""How many lanes a pool gets on a CPU, from the sizes of the arrays in the objective."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
 from jaxwolfe.engine.problem import Problem
 
-CACHE_BYTES = 1 << 20
+ARRAY_BYTES = 512 * 1024
+"""The size aimed at for the largest array of an evaluation, over all lanes. From about here XLA
+splits a kernel over the cores, and beyond it the array falls out of their caches."""
+
+STATE_BYTES = 8 * 1024 * 1024
+"""The most that the loop's own state, such as a BFGS matrix, may take over all lanes."""
+
 MAX_WIDTH = 256
+"""Enough to hide the fixed cost of a trip. More lanes only stand idle for longer at the end."""
 
 
-def automatic_width(problem: Problem, size: int) -> int:
-    """The width for `size` problems like `problem`."""
-    state = jax.tree.leaves(jax.eval_shape(problem.start))
-    lane_bytes = _bytes_written(problem.objective.jaxpr) + sum(map(_bytes, state))
-    return max(1, min(size, MAX_WIDTH, 2 ** round(math.log2(CACHE_BYTES / lane_bytes))))
+def automatic_width(problem: Problem, mapped: Problem) -> int:
+    """The width for problems like `problem`. The leaves of `mapped` say which of its are."""
+    objective, flags = problem.objective, mapped.objective
+    varies = [*flags.consts, *[True] * len(problem.params), *flags.inputs]
+    variables = [*objective.jaxpr.constvars, *objective.jaxpr.invars]
+    own = _largest_own(objective.jaxpr, variables, varies)
+    # Shared data is read once a trip, so the more there is, the more lanes should share the read.
+    shared = sum(_bytes(v.aval) for v, flag in zip(variables, varies, strict=True) if not flag)
+    state = sum(map(_bytes, jax.tree.leaves(jax.eval_shape(problem.start))))
+    budgets = max(ARRAY_BYTES, shared) // max(own, 1), max(STATE_BYTES, shared) // state
+    width = max(1, min(MAX_WIDTH, *budgets))
+    return width if width < 8 else width // 8 * 8  # Whole SIMD registers.
 
 
 def _bytes(kind: Any) -> int:
     return math.prod(kind.shape) * kind.dtype.itemsize if hasattr(kind, "dtype") else 0
 
 
-def _bytes_written(jaxpr: Jaxpr) -> int:
-    total = 0
+def _largest_own(jaxpr: Jaxpr, variables: Sequence[Var], varies: Sequence[bool]) -> int:
+    """The bytes of the largest array in `jaxpr` that differs from lane to lane."""
+    own = {variable for variable, flag in zip(variables, varies, strict=True) if flag}
+    inside = 0
     for equation in jaxpr.eqns:
-        inner = [_bytes_written(sub) for sub in jaxprs_in_params(equation.params)]
-        total += sum(inner) if inner else sum(_bytes(var.aval) for var in equation.outvars)
-    return total
+        flags = [isinstance(atom, Var) and atom in own for atom in equation.invars]
+        if any(flags):
+            own.update(equation.outvars)
+            for inner in jaxprs_in_params(equation.params):
+                # A `cond` or a `while` has operands of its own in front.
+                passed = ([False] * len(inner.invars) + flags)[len(flags) :]
+                inside = max(inside, _largest_own(inner, inner.invars, passed))
+    return max([inside, *(_bytes(variable.aval) for variable in own)])

@@ -1,0 +1,33 @@
+"""Many small leaves as one vector. A solve's own arithmetic takes a few kernels for each leaf."""
+
+from collections.abc import Callable
+
+import jax
+from jax.flatten_util import ravel_pytree
+
+from jaxwolfe.engine import mesh_axes, vectors
+from jaxwolfe.engine.objective import Objective, Point
+from jaxwolfe.engine.trees import Leaves
+
+MAX_PACKED = 1 << 16
+"""Above this many unknowns the copies cost more than the kernels, and leaves may be sharded."""
+
+
+def pack(objective: Objective, params: Leaves) -> tuple[Objective, Leaves, Callable[[Point], Point]]:
+    """The objective and params of an equivalent problem, and the way back for its points."""
+    alike = len({leaf.dtype for leaf in params}) == 1
+    small = vectors.size(params) <= MAX_PACKED and mesh_axes.explicit_mesh(params) is None
+    if len(params) == 1 or not (alike and small):
+        return objective, params, lambda point: point
+    flat, unravel = ravel_pytree(params)
+
+    def packed(flat: jax.Array, data: Objective) -> tuple[jax.Array, Leaves]:
+        return data(unravel(flat))
+
+    def unpack(point: Point) -> Point:
+        assert point.grad is not None
+        return point._replace(params=unravel(point.params[0]), grad=unravel(point.grad[0]))
+
+    closed = jax.make_jaxpr(packed)(flat, objective)
+    inputs = jax.tree.leaves(objective)
+    return Objective(consts=list(closed.consts), inputs=inputs, jaxpr=closed.jaxpr), [flat], unpack
