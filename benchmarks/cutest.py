@@ -169,6 +169,7 @@ def main():
     parser.add_argument("--picture", default="docs/images/cutest.png")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.part != "float32")
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     warnings.simplefilter("ignore")  # Overflows in the problems, and sif2jax asking for float64.
     problems = cutest_problems.load()
     if options.part == "float32":

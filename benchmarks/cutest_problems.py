@@ -15,6 +15,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 
 SIZE = 200
 BUDGET = 10_000
@@ -71,13 +72,13 @@ class Host:
         @jax.custom_jvp
         def value_and_grad(x):
             kinds = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)
-            return jax.pure_callback(self._evaluate_padded, kinds, x)
+            return buffer_callback(self._write_value_and_grad, kinds)(x)
 
         @value_and_grad.defjvp
         def _(primals, tangents):
             value, grad = value_and_grad(*primals)
             kind = jax.ShapeDtypeStruct(grad.shape, grad.dtype)
-            product = jax.pure_callback(self._hessian_product, kind, *primals, *tangents)
+            product = buffer_callback(self._write_product, kind)(*primals, *tangents)
             return (value, grad), (grad @ tangents[0], product)
 
         self.loss = jax.custom_jvp(lambda x: value_and_grad(x)[0])
@@ -96,12 +97,11 @@ class Host:
         # Past the budget the run has failed; a zero gradient makes any solver stop.
         return value, grad if self.count <= BUDGET else np.zeros_like(grad)
 
-    def _evaluate_padded(self, x):
-        value, grad = self.evaluate(np.asarray(x))
-        return value, pad(grad)
+    def _write_value_and_grad(self, _, outputs, x):
+        value, grad = self.evaluate(np.array(x))
+        np.asarray(outputs[0])[...], np.asarray(outputs[1])[...] = value, pad(grad)
 
-    def _hessian_product(self, x, vector):
+    def _write_product(self, _, output, x, vector):
         self.count += 1
-        size = self.problem.start.size
-        product = self.problem.hessian_product(np.asarray(x)[:size], np.asarray(vector)[:size])
-        return pad(np.asarray(product))
+        x, vector = (np.array(v)[: self.problem.start.size] for v in (x, vector))
+        np.asarray(output)[...] = pad(np.asarray(self.problem.hessian_product(x, vector)))

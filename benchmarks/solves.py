@@ -1,6 +1,7 @@
 """Batches of whole solves beside the peers, the floor and fixed widths."""
 
 import functools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,9 @@ from benchmarks.timing import Timed, in_turn, race
 PILOT_SIZE = 32
 HOPELESS = 2.0
 """A peer this many times slower than another on the pilot batch is not run on the whole."""
+
+UNEVEN = 20
+"""With one problem this many times longer than the mean, `vmap` cannot be a peer's best form."""
 
 
 def solver_for(work, width=None):
@@ -49,23 +53,31 @@ def _loosest_tolerance(work, name):
     return max(shares, key=shares.get)
 
 
-def _contending_peers(work, everything):
+def _contending_peers(work, evals, everything):
     """The peers that might be the fastest, by a pilot run on problems from across the batch."""
-    pilot = work.subset(min(PILOT_SIZE if work.size < 2000 else 8 * PILOT_SIZE, work.size // 4))
+    size = min(PILOT_SIZE if work.size < 2000 else 8 * PILOT_SIZE, work.size // 4)
+    pilot = work.subset(size)
     tolerances = {name: _loosest_tolerance(pilot, name) for name in peers.SOLVERS}
+    forms = ["lax.map"] + ["vmap"] * bool(evals.max() < UNEVEN * evals.mean())
     trials = {
         (name, form): _peer(pilot, name, form, tol)
         for name, tol in tolerances.items()
-        for form in ("lax.map", "vmap")
+        for form in forms
     }
     race(list(trials.values()), rounds=2)
+    # A vmapped peer waits for its slowest problem, which the pilot may have left out.
+    slowdown = {"lax.map": 1, "vmap": evals.max() / evals[work.rows(size)].max()}
+    seconds = {key: trial.seconds * slowdown[key[1]] for key, trial in trials.items()}
     solved = {key: pilot.share_solved(trial.result) for key, trial in trials.items()}
-    best = min(
-        trial.seconds for key, trial in trials.items() if solved[key] >= 0.99 * max(solved.values())
-    )
-    keys = [key for key, trial in trials.items() if trial.seconds <= HOPELESS * best]
+    best = min(seconds[key] for key in _able(solved))
+    keys = [key for key in trials if seconds[key] <= HOPELESS * best]
     keys += [("optax", "lax.map")] + [("optax", "vmap")] * everything
     return {key: _peer(work, *key, tolerances[key[0]]) for key in dict.fromkeys(keys)}
+
+
+def _able(shares):
+    """The peers that solve the batch. One a little short still counts, which is in its favour."""
+    return [key for key, share in shares.items() if share >= 0.99 * max(shares.values())]
 
 
 def _evaluation_seconds(work):
@@ -90,12 +102,12 @@ def _evaluation_seconds(work):
 
 def _compare(work, everything):
     ours = Timed(jax.vmap(solver_for(work)), work.starts, work.data)
-    rivals = _contending_peers(work, everything)
-    race([ours, *rivals.values()], rounds=4)
+    rivals = _contending_peers(work, np.asarray(ours.run().num_evals), everything)
+    race([ours, *rivals.values()], rounds=5)
     shares = {key: work.share_solved(rival.result) for key, rival in rivals.items()}
-    # A peer a little short of the whole batch still counts: that can only be in its favour.
-    able = [key for key in rivals if shares[key] >= 0.99 * max(shares.values())]
-    fastest = min(able, key=lambda key: rivals[key].seconds)
+    fastest = min(_able(shares), key=lambda key: rivals[key].seconds)
+    for key, rival in rivals.items():
+        print(*key, ms(rival.seconds), percent(shares[key]), file=sys.stderr)
     return ours, rivals, fastest, shares
 
 
@@ -103,6 +115,7 @@ def batches(makers, everything=False):
     """`everything` also runs `vmap` of `optax.lbfgs` where that takes minutes."""
     speed, first_call, vmapped, ratios, compile_ratios, vmap_ratios = [], [], [], [], [], []
     for make in makers:
+        print(f"Peers on {make.__name__}:", file=sys.stderr)
         with workloads.loaded(make) as work:
             ours, rivals, fastest, shares = _compare(work, everything)
             solved = work.share_solved(ours.result.params)
@@ -180,9 +193,7 @@ def widths():
     rows = []
     for make in workloads.MAIN + workloads.MORE:
         with workloads.loaded(make) as work:
-            fixed = [
-                w for w in (1, 4, 16, 64, 256, 1024, 4096) if work.size / 256 <= w < 4 * work.size
-            ]
+            fixed = [w for w in (4, 16, 64, 256, 1024) if work.size / 256 <= w < 4 * work.size]
             runs = {
                 w: Timed(jax.vmap(solver_for(work, w)), work.starts, work.data)
                 for w in [None, *fixed]

@@ -5,7 +5,7 @@ import time
 
 import jax
 
-SLOW_SECONDS = 8.0
+SLOW_SECONDS = 4.0
 """A contender slower than this is run once."""
 
 

@@ -23,9 +23,12 @@ class Workload(NamedTuple):
     def size(self):
         return len(jax.tree.leaves(self.starts)[0])
 
+    def rows(self, size):
+        """The indices of `size` problems from across the batch."""
+        return np.linspace(0, self.size - 1, size).astype(int)
+
     def subset(self, size):
-        """`size` of the problems, from across the batch."""
-        rows = np.linspace(0, self.size - 1, size).astype(int)
+        rows = self.rows(size)
         starts, data = jax.tree.map(lambda leaf: leaf[rows], (self.starts, self.data))
         return self._replace(starts=starts, data=data)
 

@@ -18,6 +18,10 @@ class Reading(NamedTuple):
     slope: Scalar
     moved: Flag
 
+    @property
+    def finite(self) -> Flag:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.slope)
+
 
 def read(point: Point, start: Leaves, direction: Leaves, dtype: np.dtype) -> Reading:
     """What a search may know of `point`. The slope is 0 if no gradient was taken."""

@@ -97,95 +97,86 @@ class SolveProblem(Problem):
         )
 
     def advance(self, state: _State, alone: bool) -> _State:
-        method, dtype, start = self.method, self.gtol.dtype, state.point
-        running, first = state.status == RUNNING, state.num_evals == 0
+        start, step = state.point, state.search.step
+        trial = self.objective.evaluate(vectors.move(start.params, step, state.direction))
+        reading = line.read(trial, start.params, state.direction, step.dtype)
+        search, _ = machine.advance(self.method, state.search, *reading)
 
-        # The one evaluation.
-        trial = self.objective.evaluate(
-            vectors.move(start.params, state.search.step, state.direction)
-        )
-        value, slope, moved = line.read(trial, start.params, state.direction, dtype)
-        search, _ = machine.advance(method, state.search, value, slope, moved)
-        finite = jnp.isfinite(value) & jnp.isfinite(slope)
-        is_lowest = first | (running & finite & (trial.value < state.lowest.value))
-        lowest = select(is_lowest, trial, state.lowest)
-
-        # If the search has ended: take its step, or after a failure fall back on the lowest point.
+        running, first = ~self.done(state), state.num_evals == 0
         probed = state.watch.stage == stopping.PROBE
         ended = running & ~first & (probed | (search.status != RUNNING))
-        taken = (
-            ended & ~probed & made_a_step(search.status) & (search.best.step == state.search.step)
-        )
+        taken = ended & ~probed & made_a_step(search.status) & (search.best.step == step)
         stuck = ended & stopping.is_stuck(state.watch, failed=~taken)
+
+        # Take the step. When stuck, fall back on the lowest point seen.
+        is_lowest = first | (running & reading.finite & (trial.value < state.lowest.value))
+        lowest = select(is_lowest, trial, state.lowest)
         point = select(first | taken, trial, start)
-        fell_back = stuck & self._visibly_lower(lowest, point)
+        fell_back = stuck & stopping.visibly_below(
+            self._level(lowest), self._level(point), self.method.noise
+        )
         point = select(fell_back, lowest, point)
 
-        level, grad_size = point.value.astype(dtype), vectors.largest(point.grad).astype(dtype)
-        watch = stopping.observe(state.watch, stuck, level, grad_size, method.noise)
+        level, grad_size = self._level(point), vectors.largest(point.grad).astype(step.dtype)
+        watch = stopping.observe(state.watch, stuck, level, grad_size, self.method.noise)
         watch = select(first, stopping.begin(level, grad_size), select(ended, watch, state.watch))
-        num_iters = state.num_iters + (taken | fell_back).astype(jnp.int32)
-        num_evals = state.num_evals + running.astype(jnp.int32)
-        anchor = select(first | (stuck & (watch.stage == stopping.PLAIN)), point, state.anchor)
-        give_up = watch.stage == stopping.EXHAUSTED
-        status = first_match(
-            (~running, state.status),
-            (first & ~finite, code(Status.NON_FINITE)),
+        changes = vectors.subtract((trial.params, trial.grad), (start.params, start.grad))
+        move = Move(*changes, taken=taken & ~stuck)
+        history = self.method.remember(state.history, search.origin, search.best, move.taken)
+        state = state._replace(
+            point=point,
+            lowest=lowest,
+            anchor=select(first | (stuck & (watch.stage == stopping.PLAIN)), point, state.anchor),
+            memory=self.rule.learn(state.memory, move, forget=stuck),
+            search=search,
+            history=select(ended, history, state.history),
+            watch=watch,
+            num_iters=state.num_iters + (taken | fell_back).astype(jnp.int32),
+            num_evals=state.num_evals + running.astype(jnp.int32),
+        )
+        status = self._status(state, reading, grad_size)
+
+        turning = (first | ended) & (status == RUNNING)
+        turn = functools.partial(self._turn, state, move, jnp.where(stuck, watch.stage, 0), turning)
+        onward = state.direction, search
+        if alone:
+            direction, search = mesh_axes.cond(turning, turn, onward, self.objective.axes)
+        else:
+            direction, search = select(turning, turn(), onward)
+        return state._replace(direction=direction, search=search, status=status)
+
+    def _status(self, state: _State, reading: line.Reading, grad_size: Scalar) -> Scalar:
+        """The status of `state`, whose last trial gave `reading`."""
+        give_up = state.watch.stage == stopping.EXHAUSTED
+        at_floor = give_up & stopping.is_smooth(state.search.origin.slope, reading.slope)
+        # Written with `<` so that a traced budget of NaN is spent at once.
+        iters_left = state.num_iters.astype(grad_size.dtype) < self.max_iters
+        evals_left = state.num_evals.astype(grad_size.dtype) < self.max_evals
+        return first_match(
+            (self.done(state), state.status),
+            (~reading.finite & (give_up | (state.num_evals == 1)), code(Status.NON_FINITE)),
             (grad_size <= self.gtol, code(Status.SUCCESS)),
-            (give_up & stopping.is_smooth(search.origin.slope, slope), code(Status.APPROXIMATE)),
-            (give_up & ~finite, code(Status.NON_FINITE)),
-            (give_up | ~method.in_range(), code(Status.STALLED)),
-            (~(num_iters.astype(dtype) < self.max_iters), code(Status.MAX_ITERS)),
-            (~(num_evals.astype(dtype) < self.max_evals), code(Status.MAX_EVALS)),
+            (at_floor, code(Status.APPROXIMATE)),
+            (give_up | ~self.method.in_range(), code(Status.STALLED)),
+            (~iters_left, code(Status.MAX_ITERS)),
+            (~evals_left, code(Status.MAX_EVALS)),
             otherwise=RUNNING,
         )
 
-        # Learn from the step and begin the next search.
-        changes = vectors.subtract((trial.params, trial.grad), (start.params, start.grad))
-        move = Move(*changes, taken=taken & ~stuck)
-        memory = self.rule.learn(state.memory, move, forget=stuck)
-        remembered = method.remember(state.history, search.origin, search.best, move.taken)
-        history = select(ended, remembered, state.history)
-        turning = (first | ended) & (status == RUNNING)
-        stage = jnp.where(stuck, watch.stage, 0)
-
-        def turn() -> tuple[Leaves, SearchState]:
-            return self._turn(point, memory, move, history, stage, turning)
-
-        if alone:
-            direction, search = mesh_axes.cond(
-                turning, turn, (state.direction, search), self.objective.axes
-            )
-        else:
-            direction, search = select(turning, turn(), (state.direction, search))
-        return _State(
-            point,
-            lowest,
-            anchor,
-            direction,
-            memory,
-            search,
-            history,
-            watch,
-            status,
-            num_iters,
-            num_evals,
-        )
-
     def _turn(
-        self, point: Point, memory: Any, move: Move, history: History, stage: Scalar, needed: Flag
+        self, state: _State, move: Move, stage: Scalar, needed: Flag
     ) -> tuple[Leaves, SearchState]:
-        """A new direction from `point`, and the search along it."""
-        dtype, grad = self.gtol.dtype, vectors.widen(point.grad)
+        """A new direction and the search along it. `stage` is that of a restart, or else 0."""
+        point, dtype, grad = state.point, self.gtol.dtype, vectors.widen(state.point.grad)
         hessian = functools.partial(self.objective.hessian_product, point.params)
         rescaled = stage >= stopping.RESCALED
         direction = select(
             rescaled,
             stopping.rescaled_descent(grad, point.params, self.params, stage == stopping.PROBE),
-            self.rule.direction(memory, grad, move, hessian, needed),
+            self.rule.direction(state.memory, grad, move, hessian, needed),
         )
-        value, slope = point.value.astype(dtype), vectors.dot(grad, direction).astype(dtype)
-        search = machine.start(self.method, history, value, slope)
+        value, slope = self._level(point), vectors.dot(grad, direction).astype(dtype)
+        search = machine.start(self.method, state.history, value, slope)
         eps = vectors.epsilon([self.params, point.value])
         reach = stopping.probe_step(value, slope, self.method.noise, eps)
         reach = jnp.minimum(reach, self.method.max_step)
@@ -199,9 +190,9 @@ class SolveProblem(Problem):
         point = select(state.status == code(Status.APPROXIMATE), state.anchor, point)
         return Solution(point, state.status, state.num_iters, state.num_evals)
 
-    def _visibly_lower(self, point: Point, other: Point) -> Flag:
-        values = (p.value.astype(self.gtol.dtype) for p in (point, other))
-        return stopping.visibly_below(next(values), next(values), self.method.noise)
+    def _level(self, point: Point) -> Scalar:
+        """The value of `point` in the dtype of the search."""
+        return point.value.astype(self.gtol.dtype)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -13,7 +13,9 @@ MAX_PACKED = 1 << 16
 """Above this many unknowns the copies cost more than the kernels, and leaves may be sharded."""
 
 
-def pack(objective: Objective, params: Leaves) -> tuple[Objective, Leaves, Callable[[Point], Point]]:
+def pack(
+    objective: Objective, params: Leaves
+) -> tuple[Objective, Leaves, Callable[[Point], Point]]:
     """The objective and params of an equivalent problem, and the way back for its points."""
     alike = len({leaf.dtype for leaf in params}) == 1
     small = vectors.size(params) <= MAX_PACKED and mesh_axes.explicit_mesh(params) is None

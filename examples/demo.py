@@ -1,0 +1,88 @@
+"""A regularisation sweep: 256 logistic regressions at once, on the breast cancer data.
+
+The data is the Wisconsin Diagnostic Breast Cancer set (Wolberg, Street and Mangasarian), as
+shipped with scikit-learn.
+"""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from sklearn.datasets import load_breast_cancer
+from sklearn.model_selection import train_test_split
+
+import jaxwolfe
+
+jax.config.update("jax_enable_x64", True)
+GTOL = 1e-6
+
+x, y = load_breast_cancer(return_X_y=True)
+x_train, x_test, y_train, y_test = train_test_split(x, 2.0 * y - 1, random_state=0)
+x_train, x_test = ((part - x_train.mean(0)) / x_train.std(0) for part in (x_train, x_test))
+decays = jnp.logspace(-4, 1, 256)
+start = jnp.zeros(x.shape[1])
+
+
+def log_loss(w, x, y):
+    return jnp.mean(jax.nn.softplus(-y * (x @ w)))
+
+
+def loss(w, decay):
+    return log_loss(w, x_train, y_train) + decay / 2 * jnp.sum(w**2)
+
+
+def optax_loop(linesearch, from_state):
+    opt = optax.lbfgs(linesearch=linesearch)
+
+    def fit(decay):
+        def step(carry):
+            w, state = carry
+            value, grad = from_state(loss)(w, decay, state=state)
+            updates, state = opt.update(
+                grad, state, w, value=value, grad=grad, value_fn=loss, decay=decay
+            )
+            return optax.apply_updates(w, updates), state
+
+        def unfinished(carry):
+            count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+            return (count == 0) | ((count < 1000) & (jnp.abs(grad).max() > GTOL))
+
+        return jax.lax.while_loop(unfinished, step, (start, opt.init(start)))[0]
+
+    return fit
+
+
+def minimize(decay):
+    return jaxwolfe.minimize(loss, start, args=(decay,), gtol=GTOL).params
+
+
+zoom = optax.scale_by_zoom_linesearch(30, initial_guess_strategy="one")
+forms = {
+    "optax.lbfgs, Optax's zoom": optax_loop(zoom, optax.value_and_grad_from_state),
+    "optax.lbfgs, strong_wolfe": optax_loop(
+        jaxwolfe.strong_wolfe(), jaxwolfe.value_and_grad_from_state
+    ),
+    "jaxwolfe.minimize": minimize,
+}
+
+print(f"{len(decays)} logistic regressions under jax.vmap\n")
+print(
+    f"{'':27}{'compile':>9}{'run':>9}{'speed-up':>10}{'solved':>8}{'best λ':>9}{'held-out loss':>15}"
+)
+seconds = []
+for name, fit in forms.items():
+    began = time.perf_counter()
+    compiled = jax.jit(jax.vmap(fit)).lower(decays).compile()
+    ready = time.perf_counter()
+    weights = compiled(decays).block_until_ready()
+    seconds.append(time.perf_counter() - ready)
+
+    solved = np.sum(np.abs(jax.vmap(jax.grad(loss))(weights, decays)).max(1) <= GTOL)
+    held_out = jax.vmap(log_loss, (0, None, None))(weights, x_test, y_test)
+    best = held_out.argmin()
+    print(
+        f"{name:27}{ready - began:8.1f}s{seconds[-1]:8.2f}s{seconds[0] / seconds[-1]:9.1f}×"
+        f"{solved:8}{decays[best]:9.4f}{held_out[best]:15.4f}"
+    )

@@ -1,0 +1,80 @@
+"""Optimizer states saved by released versions must open, whole, and carry on.
+
+`data/state-0.1` was written by `python -m tests.test_checkpoints`. Never write it again: when the
+state changes, add a migration, and a new folder beside it.
+"""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxwolfe
+from tests.cases import SEARCHES, SOLVERS, assert_trees_equal, rosenbrock
+
+SAVED = Path(__file__).parent / "data" / "state-0.1"
+pytestmark = pytest.mark.ecosystem
+
+LINESEARCHES = {factory.__name__: factory() for factory in SEARCHES} | {
+    "previous": jaxwolfe.strong_wolfe(initial_step="previous"),
+    "interpolate": jaxwolfe.backtracking(memory=3, store_grad=False, initial_step="interpolate"),
+}
+OPTIMIZERS = {name: optax.chain(optax.sgd(1.0), search) for name, search in LINESEARCHES.items()}
+OPTIMIZERS |= {factory.__name__: factory() for factory in SOLVERS}
+
+
+def loss(params):
+    return rosenbrock(params["w"]) + params["b"] ** 2
+
+
+def fresh_runs():
+    params = {"w": jnp.array([-1.2, 1.0], "float32"), "b": jnp.ones((), "float32")}
+    return {name: {"params": params, "state": opt.init(params)} for name, opt in OPTIMIZERS.items()}
+
+
+@jax.jit
+def step(runs):
+    def one(opt, params, state):
+        updates, state = opt.update(jax.grad(loss)(params), state, params, value_fn=loss)
+        return {"params": optax.apply_updates(params, updates), "state": state}
+
+    return {name: one(OPTIMIZERS[name], **run) for name, run in runs.items()}
+
+
+def checkpointer():
+    from orbax.checkpoint import StandardCheckpointer
+
+    return StandardCheckpointer()
+
+
+def test_the_released_state_opens_and_carries_on():
+    with checkpointer() as files:
+        runs = files.restore(SAVED, fresh_runs())
+    assert jax.tree.structure(runs) == jax.tree.structure(fresh_runs())
+    for name, later in step(runs).items():
+        before = loss(runs[name]["params"])
+        np.testing.assert_allclose(optax.tree.get(runs[name]["state"], "value"), before, rtol=1e-5)
+        assert optax.tree.get(later["state"], "status") == jaxwolfe.Status.SUCCESS, name
+        assert loss(later["params"]) < before or name == "interpolate", name
+
+
+def test_a_restored_run_continues_bit_for_bit(tmp_path):
+    runs = step(step(fresh_runs()))
+    with checkpointer() as files:
+        files.save(tmp_path / "runs", runs)
+        files.wait_until_finished()
+        restored = files.restore(tmp_path / "runs", fresh_runs())
+    assert_trees_equal(step(step(restored)), step(step(runs)))
+
+
+def test_the_numbers_of_the_statuses():
+    names = "SUCCESS APPROXIMATE MAX_STEP MAX_EVALS MAX_ITERS STALLED NOT_DESCENT ZERO_SLOPE"
+    assert [jaxwolfe.Status(code).name for code in range(9)] == [*names.split(), "NON_FINITE"]
+
+
+if __name__ == "__main__":
+    with checkpointer() as files:
+        files.save(SAVED, step(step(step(fresh_runs()))))

@@ -1,0 +1,48 @@
+"""The code in the README, the docs and the docstrings runs."""
+
+import doctest
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import optax
+import pytest
+
+import jaxwolfe
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    str(page.relative_to(ROOT)): page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
+
+
+@pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
+def test_code_blocks(page, float32, tmp_path, monkeypatch):
+    """A page's blocks run in order in one namespace, and state their claims as assertions."""
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
+        exec(compile(block, page, "exec"), namespace)
+    assert "jaxwolfe" in namespace
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", PAGES[page])
+    assert [t for t in targets if not ((ROOT / page).parent / t).exists()] == []
+
+
+def test_docstring_examples(float32):
+    names = {"jax": jax, "jnp": jnp, "optax": optax, "jaxwolfe": jaxwolfe}
+    runner = doctest.DocTestRunner()
+    for name in jaxwolfe.__all__:
+        text = getattr(jaxwolfe, name).__doc__
+        runner.run(doctest.DocTestParser().get_doctest(text, dict(names), name, None, 0))
+    assert runner.tries > 20
+    assert runner.failures == 0
+
+
+def test_the_reference_names_every_export():
+    assert [name for name in jaxwolfe.__all__ if f"`{name}" not in PAGES["docs/api.md"]] == []
