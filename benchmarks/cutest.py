@@ -83,7 +83,8 @@ def score(record, base):
 
 
 def false_successes(record):
-    return f"{len(record.false_successes)} of {record.approximate} {' '.join(record.false_successes)}".strip()
+    count = f"{len(record.false_successes)} of {record.approximate}"
+    return " ".join([count, *record.false_successes])
 
 
 def draw_profile(records, path):

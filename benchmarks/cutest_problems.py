@@ -98,10 +98,10 @@ class Host:
         return value, grad if self.count <= BUDGET else np.zeros_like(grad)
 
     def _write_value_and_grad(self, _, outputs, x):
-        value, grad = self.evaluate(np.array(x))
+        value, grad = self.evaluate(np.asarray(x).copy())
         np.asarray(outputs[0])[...], np.asarray(outputs[1])[...] = value, pad(grad)
 
     def _write_product(self, _, output, x, vector):
         self.count += 1
-        x, vector = (np.array(v)[: self.problem.start.size] for v in (x, vector))
+        x, vector = (np.asarray(v)[: self.problem.start.size].copy() for v in (x, vector))
         np.asarray(output)[...] = pad(np.asarray(self.problem.hessian_product(x, vector)))

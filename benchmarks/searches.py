@@ -95,7 +95,7 @@ def optax_loop():
 
 
 def training_step():
-    """The first ten steps from the same start, since one search may need more trials than the next."""
+    """The first ten steps from one start, since some searches need more trials than others."""
     with jax.enable_x64(False):
         loss, params = workloads.network()
         steps = []

@@ -68,9 +68,7 @@ forms = {
 }
 
 print(f"{len(decays)} logistic regressions under jax.vmap\n")
-print(
-    f"{'':27}{'compile':>9}{'run':>9}{'speed-up':>10}{'solved':>8}{'best λ':>9}{'held-out loss':>15}"
-)
+print(f"{'':27}{'compile':>9}{'run':>9}{'speed-up':>10}{'solved':>8}{'best λ':>9}  held-out loss")
 seconds = []
 for name, fit in forms.items():
     began = time.perf_counter()

@@ -2,6 +2,8 @@
 
 python examples/many_hosts.py            two processes on this machine, on 127.0.0.1
 python examples/many_hosts.py --cluster  one process of a job whose launcher JAX knows
+
+On a CPU, JAX exchanges the results over the address of the host's name.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""A cross-validated regularisation path: folds × λ by nested `vmap`, checked against scikit-learn."""
+"""A cross-validated regularisation path, folds × λ by nested `vmap`, beside scikit-learn's."""
 
 import jax
 import jax.numpy as jnp

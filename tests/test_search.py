@@ -233,3 +233,8 @@ def test_searches_with_the_same_options_do_not_share_a_compilation():
     run = jax.jit(lambda linesearch: along(cubic, linesearch).step)
     assert run(weak_wolfe(0.25, 0.5, initial_step=3.5)) == 3.5
     assert run(strong_wolfe(0.25, 0.5, initial_step=3.5)) < 3
+
+
+def test_a_mild_overshoot_on_a_cubic_is_mended_in_one_trial():
+    found = along(cubic, strong_wolfe(0.25, 0.5, initial_step=3.5))
+    assert (found.num_evals, found.step) == (2, pytest.approx(1 + (7 / 3) ** 0.5))

@@ -20,7 +20,8 @@ def forward_mode(fun: Callable[..., Any]) -> Callable[..., Any]:
 
     Example:
         >>> def loss(x):
-        ...     _, y = jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * x), (0, 1.))
+        ...     times_x = lambda carry: (carry[0] + 1, carry[1] * x)
+        ...     _, y = jax.lax.while_loop(lambda carry: carry[0] < 2, times_x, (0, 1.0))
         ...     return (y - 4) ** 2
         >>> print(f"{jaxwolfe.minimize(jaxwolfe.forward_mode(loss), 1.5).params:.3f}")
         2.000

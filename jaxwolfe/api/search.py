@@ -53,7 +53,8 @@ def search(
     call = arguments.positional_call(fun, args, has_aux)
     method = method_of(linesearch)
     problem, shapes = arguments.search_problem(call, params, direction, method, value, grad)
-    return as_result(*run_search(problem, width), shapes)
+    point, outcome = run_search(problem, width)
+    return as_result(point, outcome, shapes)
 
 
 def as_result(point: Point, outcome: Outcome, shapes: Shapes) -> SearchResult:

@@ -120,8 +120,8 @@ class SolveProblem(Problem):
         level, grad_size = self._level(point), vectors.largest(point.grad).astype(step.dtype)
         watch = stopping.observe(state.watch, stuck, level, grad_size, self.method.noise)
         watch = select(first, stopping.begin(level, grad_size), select(ended, watch, state.watch))
-        changes = vectors.subtract((trial.params, trial.grad), (start.params, start.grad))
-        move = Move(*changes, taken=taken & ~stuck)
+        s, y = vectors.subtract((trial.params, trial.grad), (start.params, start.grad))
+        move = Move(s, y, taken=taken & ~stuck)
         history = self.method.remember(state.history, search.origin, search.best, move.taken)
         state = state._replace(
             point=point,

@@ -96,16 +96,29 @@ def sweep(
 
         chunks = []
         with jax.set_mesh(None):  # A mesh that the caller has set would clash with ours.
-            shared = jax.device_put(shared, everywhere)
+            shared = _place(shared, everywhere)
             if mesh_axes.explicit_mesh(mapped) is not None:  # Such an array refuses to be indexed.
                 mapped = jax.device_put(mapped, everywhere)
             for start in show(starts, size):
-                results = run(jax.device_put(chunk(start), dealt), shared)
+                results = run(_place(chunk(start), dealt), shared)
                 # Waiting keeps one chunk in memory at a time, and the bar honest.
                 chunks.append(jax.block_until_ready(results))
             return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:size], *chunks)
 
     return swept
+
+
+def _place(leaves: list[Any], sharding: NamedSharding) -> list[jax.Array]:
+    """Put `leaves` on the devices. With several processes, each sends its own part."""
+
+    def place(leaf: Any) -> jax.Array:
+        is_global = isinstance(leaf, jax.Array) and not leaf.is_fully_addressable
+        if sharding.is_fully_addressable or is_global:
+            return jax.device_put(leaf, sharding)
+        leaf = jnp.asarray(leaf)
+        return jax.make_array_from_callback(leaf.shape, sharding, lambda index: leaf[index])
+
+    return [place(leaf) for leaf in leaves]
 
 
 def _apply(fn: Callable[..., PyTree], args: Any, kwargs: Any) -> PyTree:
@@ -126,7 +139,8 @@ def _split_mapped(args: Any, kwargs: Any, in_axes: Any) -> tuple[list[Any], Skel
             f"in_axes must be an integer, None or a tuple that matches the {len(args)} "
             f"positional arguments, got {in_axes}."
         ) from error
-    axes = jax.tree.structure((args, kwargs)).flatten_up_to(spread)
+    structure: Any = jax.tree.structure((args, kwargs))
+    axes = structure.flatten_up_to(spread)
     leaves, frame = trees.split((args, kwargs), [axis is not None for axis in axes])
     mapped = []
     for leaf, axis in zip(leaves, (axis for axis in axes if axis is not None), strict=True):

@@ -15,6 +15,7 @@ from jaxwolfe.diagnostics import sampling
 from jaxwolfe.engine import vectors
 from jaxwolfe.searches import conditions, options
 from jaxwolfe.searches.conditions import Origin, Trial
+from jaxwolfe.searches.method import WolfeMethod
 
 NUM_SPACINGS = 20
 """Finite differences are tried at this many spacings, each a quarter of the one before."""
@@ -77,6 +78,7 @@ def _check(line: SearchProblem, step: Scalar, eps: float) -> Check:
     ends = sampling.sample(line, jnp.stack([jnp.zeros_like(step), step]))
     origin, trial = Origin(ends.value[0], ends.slope[0]), Trial(*(field[1] for field in ends))
     decrease = -conditions.decrease_error(origin, trial, line.method.c1)
+    assert isinstance(line.method, WolfeMethod)
     weak = -conditions.weak_curvature_error(origin, trial, line.method.c2)
     strong = -conditions.strong_curvature_error(origin, trial, line.method.c2)
     armijo = jnp.isfinite(trial.value) & (decrease >= 0)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxwolfe.api.linesearches import method_of
@@ -57,7 +58,7 @@ def intervals_of(line: SearchProblem, max_step: float) -> list[tuple[float, floa
         # Few distinct lengths, so few compilations.
         padded = np.resize(steps, 4 ** math.ceil(math.log(steps.size, 4) + 1e-9))
         trials = sampling.sample(line, padded.astype(method.c1.dtype))
-        return Trial(*(np.asarray(field)[: steps.size] for field in trials))
+        return jax.tree.map(lambda field: np.asarray(field)[: steps.size], trials)
 
     def accepted(trials: Trial) -> np.ndarray:
         return np.asarray(sampling.accepted(method, origin, trials))
@@ -81,9 +82,7 @@ def intervals_of(line: SearchProblem, max_step: float) -> list[tuple[float, floa
     return list(zip(ends[::2], ends[1::2], strict=True))
 
 
-def _edges(
-    grid: np.ndarray, flags: np.ndarray, test: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
+def _edges(grid: np.ndarray, flags: Any, test: Callable[[np.ndarray], Any]) -> np.ndarray:
     """The steps where `test`, which gave `flags` on `grid`, changes; each from its true side."""
     (changes,) = np.nonzero(flags[:-1] != flags[1:])
     inside = np.where(flags[changes], grid[changes], grid[changes + 1])

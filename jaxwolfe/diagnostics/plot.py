@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxwolfe.api.linesearches import method_of
@@ -69,7 +70,7 @@ def plot(
         if logarithmic
         else np.linspace(0, reach, CURVE_POINTS)
     )
-    curve = Trial(*(np.asarray(field, float) for field in sampling.sample(line, grid)))
+    curve = jax.tree.map(lambda field: np.asarray(field, float), sampling.sample(line, grid))
     origin = sampling.origin_of(line)
 
     if ax is None:
@@ -116,7 +117,7 @@ def _draw_values(axes: Any, method: Method, origin: Origin, curve: Trial, found:
     # The decrease matters, not how high a wild trial went, so the view stops a little above φ(0).
     finite = curve.value[np.isfinite(curve.value)]
     if finite.size and np.isfinite(start):
-        low, high = min(finite.min(), start), max(finite.max(), start)
+        low, high = min(float(finite.min()), start), max(float(finite.max()), start)
         high = min(high, start + 2 * (start - low)) if low < start else high
         pad = 0.12 * (high - low) or 1.0
         axes.set_ylim(low - pad, high + pad)
@@ -143,7 +144,7 @@ def _draw_slopes(axes: Any, method: Method, origin: Origin, curve: Trial, found:
 
 
 def _mark_trials(axes: Any, found: Trace, heights: Any) -> None:
-    """Number the trials. One that is off the scale or NaN sits at the edge, as an arrow or a cross."""
+    """Number the trials. One off the scale is an arrow at the edge, and a NaN a cross."""
     low, high = axes.get_ylim()
     edge = 0.09 * (high - low)
     last_label = np.full(2, np.inf)

@@ -16,7 +16,7 @@ from jaxwolfe.directions.rule import HessianAtPoint, Move, Rule, curvature, nega
 from jaxwolfe.engine import vectors
 
 DIAGONAL_RATE = 0.25
-"""How much of its BFGS update the diagonal takes. All of it is too jumpy for well-scaled problems."""
+"""How much of its BFGS update the diagonal takes. All of it is too jumpy for even scales."""
 
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 

@@ -25,7 +25,7 @@ class _Solve(NamedTuple):
     residual: PyTree
     conjugate: PyTree
     residual_square: Scalar
-    count: Scalar
+    products: Scalar
     going: Flag
 
 
@@ -65,8 +65,10 @@ class Newton(Rule):
                 residual=residual,
                 conjugate=add_scaled(residual, remaining / solve.residual_square, solve.conjugate),
                 residual_square=remaining,
-                count=solve.count + 1,
-                going=(bend > 0) & (remaining > TOLERANCE**2 * square) & (solve.count + 1 < budget),
+                products=solve.products + 1,
+                going=(bend > 0)
+                & (remaining > TOLERANCE**2 * square)
+                & (solve.products + 1 < budget),
             )
 
         zero = jnp.zeros_like(square, jnp.int32)

@@ -69,7 +69,7 @@ class Batch:
         """Under explicit sharding, `vmap` leaves a result that is the same for all unsharded."""
         if (mesh := mesh_axes.explicit_mesh(self.leaves)) is None:
             return result
-        by_level = {}
+        by_level: dict[int, Any] = {}
         for leaf, mapped in zip(self.leaves, self.mapped, strict=True):
             levels = [level for level, is_mapped in enumerate(mapped) if is_mapped]
             by_level |= dict(zip(levels, jax.typeof(leaf).sharding.spec, strict=False))

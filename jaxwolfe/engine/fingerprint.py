@@ -45,7 +45,7 @@ class _Identity:
 
 def fingerprint(root: Any) -> Hashable | None:
     """The key for `root`, or `None` if it reaches a tracer or too many objects."""
-    key: list[Hashable] = []
+    key: list[Any] = []
     seen: dict[int, tuple[int, Any]] = {}
     pending = [root]
     while pending:
@@ -70,7 +70,7 @@ def fingerprint(root: Any) -> Hashable | None:
     return signature
 
 
-def _describe(item: Any) -> tuple[Hashable, list[Any]]:
+def _describe(item: Any) -> tuple[Any, list[Any]]:
     """What identifies `item` itself, and the objects that it holds."""
     if isinstance(item, types.FunctionType):
         return _Identity(item.__code__), list(_read_by(item))

@@ -23,7 +23,7 @@ STRAGGLER_SHARE = 8
 
 
 class Pool(NamedTuple):
-    index: jax.Array
+    problems: jax.Array
     """Each lane's problem. Past the end of the batch, the lane is idle."""
     fresh: jax.Array
     """Which lanes have just been given their problem."""
@@ -43,7 +43,7 @@ def run_pooled(batch: Batch, width: int, one: Problem) -> PyTree:
         return (index < size) & ~jax.vmap(one.done)(states)
 
     def work_and_refill(pool: Pool) -> Pool:
-        lanes = batch.take(pool.index)
+        lanes = batch.take(pool.problems)
         states = batch.over_lanes(
             lambda problem, fresh, state: select(fresh, problem.restart(state), state),
             lanes,
@@ -52,35 +52,35 @@ def run_pooled(batch: Batch, width: int, one: Problem) -> PyTree:
         )
         enough = jnp.where(pool.queued < size, refill_at, tail).astype(jnp.int32)
         states = mesh_axes.while_loop(
-            lambda states: jnp.sum(live(pool.index, states), dtype=jnp.int32) > enough,
+            lambda states: jnp.sum(live(pool.problems, states), dtype=jnp.int32) > enough,
             lambda states: batch.over_lanes(lambda p, s: p.advance(s, False), lanes, states),
             states,
             axes,
         )
-        free = ~live(pool.index, states)
+        free = ~live(pool.problems, states)
         finished = batch.over_lanes(kind.result, lanes, states)
-        results = _write(pool.results, jnp.where(free, pool.index, size), finished)
+        results = _write(pool.results, jnp.where(free, pool.problems, size), finished)
         rank = jnp.cumsum(free, dtype=jnp.int32)
-        index = jnp.where(free, pool.queued + rank - 1, pool.index)
+        index = jnp.where(free, pool.queued + rank - 1, pool.problems)
         return Pool(index, free, states, pool.queued + rank[-1], results)
 
     def finish_straggler(carry: tuple[Flag, PyTree]) -> tuple[Flag, PyTree]:
         waiting, results = carry
         lane = jnp.argmax(waiting)
         state = jax.tree.map(lambda leaf: leaf[lane], pool.states)
-        result = batch.take(pool.index[lane]).finish(state, alone=True)
-        return waiting.at[lane].set(False), _write(results, pool.index[lane], result)
+        result = batch.take(pool.problems[lane]).finish(state, alone=True)
+        return waiting.at[lane].set(False), _write(results, pool.problems[lane], result)
 
     state = one.start()
     pool = Pool(
-        index=jnp.arange(width, dtype=jnp.int32),
+        problems=jnp.arange(width, dtype=jnp.int32),
         fresh=jnp.ones(width, bool),
         states=_blank(state, width),
         queued=jnp.asarray(width, jnp.int32),
         results=_blank(one.result(state), size),
     )
     pool = mesh_axes.while_loop(
-        lambda pool: jnp.any(pool.fresh & (pool.index < size)), work_and_refill, pool, axes
+        lambda pool: jnp.any(pool.fresh & (pool.problems < size)), work_and_refill, pool, axes
     )
     if tail == 0:
         return pool.results

@@ -108,6 +108,8 @@ def ravel_real(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
 
     def restore(vector: jax.Array) -> PyTree:
         joined = [jax.lax.complex(*p) if len(p) == 2 else p[0] for p in unravel(vector)]
-        return structure.unflatten(x.astype(d) for x, d in zip(joined, dtypes, strict=True))
+        return jax.tree.unflatten(
+            structure, [x.astype(d) for x, d in zip(joined, dtypes, strict=True)]
+        )
 
     return flat, restore

@@ -85,6 +85,7 @@ def _interpolate(low: Trial, high: Trial, ahead: Scalar, count: Scalar) -> Scala
     # φ rises above the tangent at `low` like this power of the distance: 2 for a parabola.
     power = (high.slope - low.slope) / (chord - low.slope)
 
+    rose = high.value > low.value
     cubic = interpolation.cubic_minimum(low, high)
     steep = low.step + width * interpolation.power_minimum(1 - high.slope / low.slope, power)
     corner = low.step + width * (1 - 1 / power)  # Where the two tangents cross.
@@ -92,14 +93,17 @@ def _interpolate(low: Trial, high: Trial, ahead: Scalar, count: Scalar) -> Scala
     blurred = (high.slope > 0) & ((high.slope - low.slope) * width < TRUSTED_ULPS * ulp)
     step = first_match(
         (blurred, interpolation.secant_root(low, high)),
-        (power > 3, steep),
+        (rose & (power > 3), steep),
         ((power > 1) & (power < 1.5), jnp.minimum(cubic, corner)),
         otherwise=cubic,
     )
     # A flat stretch before a corner would have the models creep along it.
     step = jnp.maximum(step, jnp.where((power > 1) & (power < 2), jnp.minimum(ahead, corner), 0))
 
+    # While every trial has overshot, the step shrinks by more each time.
     at_origin = low.step == 0
     nearest = jnp.where(at_origin, inverse_stride(128, count), END_MARGIN)
-    farthest = jnp.where(at_origin & (count > 1), inverse_stride(4, count - 1), 1 - END_MARGIN)
+    farthest = jnp.where(
+        at_origin & rose & (count > 1), inverse_stride(4, count - 1), 1 - END_MARGIN
+    )
     return jnp.clip(step, low.step + nearest * width, low.step + farthest * width)
