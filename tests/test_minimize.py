@@ -174,11 +174,11 @@ def test_after_a_failed_search_it_tries_the_gradient():
 
     # Newton overshoots here, and one trial cannot repair that.
     solver = jaxwolfe.newton(linesearch=jaxwolfe.backtracking(max_evals=1))
-    fit = minimize(logged, np.array([0.0, 1.0]), solver=solver)
+    fit = minimize(logged, np.array([0.0, 2.0]), solver=solver)
     jax.effects_barrier()
     assert fit.success
-    grad = np.array([-3 / np.sqrt(10), 0.02])
-    assert any(np.allclose(x, np.array([0, 1]) - grad / np.abs(grad).max()) for x in seen)
+    grad = np.array([-3 / np.sqrt(10), 0.04])
+    assert any(np.allclose(x, np.array([0, 2]) - grad / np.abs(grad).max()) for x in seen)
 
 
 def test_a_cap_on_the_step_only_slows_it_down():

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jax.scipy.sparse.linalg import cg
 
 from jaxwolfe.common import PyTree
-from jaxwolfe.engine import trees, vectors
+from jaxwolfe.engine import linear_solve, trees, vectors
 from jaxwolfe.engine.objective import Objective, Point
 
 
@@ -72,11 +71,10 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[trees.Leaves, trees.Leaves]:
     flat, restore = vectors.ravel_real(push)
     product = objective.hessian_product(params)
     tol = float(jnp.finfo(flat.dtype).eps) ** 0.75
-    # `cg` alone is not transposable here: its starting guess counts as depending on the tangent.
     change = lax.custom_linear_solve(
         lambda vector: vectors.ravel_real(product(restore(vector)))[0],
         -flat,
-        solve=lambda times, target: cg(times, target, tol=tol)[0],
+        solve=lambda times, target: linear_solve.solve(times, target, tol, 10 * flat.size),
         symmetric=True,
     )
     return params, vectors.cast_like(restore(change), params)

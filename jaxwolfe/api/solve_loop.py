@@ -78,7 +78,7 @@ class SolveProblem(Problem):
             memory=self.rule.blank(wide),
             search=machine.start(self.method, history, zero, zero)._replace(step=zero),
             history=history,
-            watch=stopping.begin(zero, zero),
+            watch=stopping.begin(zero, zero, self.rule.starts_along_gradient),
             status=jnp.asarray(RUNNING),
             num_iters=count,
             num_evals=count,
@@ -119,7 +119,8 @@ class SolveProblem(Problem):
 
         level, grad_size = self._level(point), vectors.largest(point.grad).astype(step.dtype)
         watch = stopping.observe(state.watch, stuck, level, grad_size, self.method.noise)
-        watch = select(first, stopping.begin(level, grad_size), select(ended, watch, state.watch))
+        begun = stopping.begin(level, grad_size, self.rule.starts_along_gradient)
+        watch = select(first, begun, select(ended, watch, state.watch))
         s, y = vectors.subtract((trial.params, trial.grad), (start.params, start.grad))
         move = Move(s, y, taken=taken & ~stuck)
         history = self.method.remember(state.history, search.origin, search.best, move.taken)

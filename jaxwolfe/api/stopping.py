@@ -53,9 +53,10 @@ class Watch(NamedTuple):
     """0 since the last visible decrease."""
 
 
-def begin(value: Scalar, grad_size: Scalar) -> Watch:
-    """The watch at the start, which counts as a plain restart."""
-    return Watch(value, grad_size, jnp.zeros((), jnp.int32), jnp.asarray(PLAIN, jnp.int32))
+def begin(value: Scalar, grad_size: Scalar, along_gradient: bool) -> Watch:
+    """The watch at the start. A start `along_gradient` is as good as a plain restart."""
+    stage = jnp.asarray(PLAIN if along_gradient else 0, jnp.int32)
+    return Watch(value, grad_size, jnp.zeros((), jnp.int32), stage)
 
 
 def visibly_below(value: Scalar, other: Scalar, noise: Scalar) -> Flag:

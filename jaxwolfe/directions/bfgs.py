@@ -22,8 +22,6 @@ class Model(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BFGS(Rule):
-    name = "bfgs"
-
     def blank(self, params: PyTree) -> Model:
         size = vectors.size(params)
         if size > MAX_UNKNOWNS:

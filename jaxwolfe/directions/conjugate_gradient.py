@@ -16,8 +16,6 @@ MIN_DESCENT = 1e-3
 class ConjugateGradient(Rule):
     """Needs no memory: the last step s is a multiple of the last direction."""
 
-    name = "conjugate_gradient"
-
     def direction(
         self, memory: None, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
     ) -> PyTree:

@@ -42,8 +42,6 @@ class LBFGS(Rule):
     memory_size: int | None
     """`None` if it was traced. Only `blank` needs it; the rest goes by the ring's shape."""
 
-    name = "lbfgs"
-
     def blank(self, params: PyTree) -> Pairs:
         if self.memory_size is None:
             raise ValueError(

@@ -32,7 +32,7 @@ class Rule:
     every rule, including one that can only shorten its step.
     """
 
-    name: ClassVar[str]
+    starts_along_gradient: ClassVar[bool] = True
 
     def blank(self, params: PyTree) -> Any:
         """The memory before any step."""

@@ -8,8 +8,6 @@ from jaxwolfe.directions.rule import HessianAtPoint, Move, Rule, negate, repeat_
 
 @dataclasses.dataclass(frozen=True)
 class SteepestDescent(Rule):
-    name = "steepest_descent"
-
     def direction(
         self, memory: None, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
     ) -> PyTree:

@@ -1,0 +1,61 @@
+"""Conjugate gradients for a symmetric matrix given by its products.
+
+`jax.scipy.sparse.linalg.cg` will not do: it cannot stop at negative curvature, and its transpose
+fails inside a derivative rule under `shard_map`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxwolfe.common import Flag, PyTree, Scalar
+from jaxwolfe.engine import mesh_axes, vectors
+from jaxwolfe.engine.vectors import add_scaled, dot
+
+
+class _Solve(NamedTuple):
+    solution: PyTree
+    residual: PyTree
+    conjugate: PyTree
+    residual_square: Scalar
+    products: Scalar
+    going: Flag
+
+
+def solve(
+    product: Callable[[PyTree], PyTree],
+    target: PyTree,
+    tolerance: float,
+    budget: int,
+    needed: Flag | bool = True,
+) -> PyTree:
+    """The x with `product(x)` = `target`, to a relative `tolerance` or `budget` products.
+
+    On meeting negative curvature it goes on as far as the curvature's size suggests, then stops,
+    so x·target is never negative. Where it is not `needed`, it takes no product and returns 0.
+    """
+    # Solving for a target of size 1 keeps the squares below in range.
+    peak = vectors.largest(target)
+    unit = vectors.scale(jnp.where(peak > 0, 1 / peak, 0), target)
+    square = dot(unit, unit)
+
+    def improve(state: _Solve) -> _Solve:
+        image = product(state.conjugate)
+        bend = dot(state.conjugate, image)
+        length = jnp.where(bend == 0, 0, state.residual_square / jnp.abs(bend))
+        residual = add_scaled(state.residual, -length, image)
+        remaining, products = dot(residual, residual), state.products + 1
+        return _Solve(
+            solution=add_scaled(state.solution, length, state.conjugate),
+            residual=residual,
+            conjugate=add_scaled(residual, remaining / state.residual_square, state.conjugate),
+            residual_square=remaining,
+            products=products,
+            going=(bend > 0) & (remaining > tolerance**2 * square) & (products < budget),
+        )
+
+    none = jnp.zeros_like(square, jnp.int32)
+    start = _Solve(vectors.zeros_like(unit), unit, unit, square, none, (peak > 0) & needed)
+    end = mesh_axes.while_loop(lambda s: s.going, improve, start, mesh_axes.varying_axes(target))
+    return vectors.scale(peak, end.solution)
