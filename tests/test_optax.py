@@ -168,17 +168,11 @@ def test_extra_keywords_aux_and_other_leaves():
 
 
 def test_first_trial_rules():
-    def first_trials(rule):
-        # With max_evals=1 and a weak test, the step taken is the first trial.
-        linesearch = jaxwolfe.backtracking(
-            initial_step=rule, max_step=0.3 if rule == "previous" else np.inf
-        )
-        _, values, states = train(optax.chain(optax.sgd(0.1), linesearch), squares, jnp.ones(1), 2)
-        return values, states[1]
-
-    values, state = first_trials("interpolate")
+    opt = optax.chain(optax.sgd(0.1), jaxwolfe.backtracking(initial_step="interpolate"))
+    _, values, (_, state) = train(opt, squares, jnp.ones(1), 2)
     slope = -0.1 * 4 * values[0]
     assert state.learning_rate[1] == pytest.approx(2 * (values[0] - 1) / slope)
+
     opt = optax.chain(optax.sgd(1.0), strong_wolfe(initial_step="previous"))
     _, _, (_, state) = train(opt, lambda x: 50 * x[0] ** 2 + 60 * x[1] ** 2, jnp.ones(2), 2)
     assert state.learning_rate[1] == state.learning_rate[0] < 0.1
@@ -201,10 +195,9 @@ def test_inject_hyperparams_with_a_schedule(factory):
     schedule = optax.linear_schedule(1e-5, 4e-5, 3)
     opt = optax.chain(optax.sgd(1.0), optax.inject_hyperparams(factory)(max_step=schedule))
     _, _, states = jax.jit(lambda: train(opt, rosenbrock, START, 4))()
-    steps = states[1].inner_state.learning_rate
-    assert steps[0] == pytest.approx(1e-5)
-    if factory is not jaxwolfe.stochastic_armijo:  # It forgets nothing of a step at the cap.
-        np.testing.assert_allclose(steps, [1e-5, 2e-5, 3e-5, 4e-5], rtol=1e-6)
+    # Every search runs into the cap, but for the one whose step only grows by half.
+    expected = [1, 1.5, 2.25, 3.375] if factory is jaxwolfe.stochastic_armijo else [1, 2, 3, 4]
+    np.testing.assert_allclose(states[1].inner_state.learning_rate / 1e-5, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("factory", SOLVERS)

@@ -101,9 +101,9 @@ def bfgs(*, linesearch: LineSearch | None = None) -> Solver:
 def conjugate_gradient(*, linesearch: LineSearch | None = None) -> Solver:
     """Nonlinear conjugate gradients, restarted whenever a direction is not clearly downhill.
 
-    The default search is `strong_wolfe(c2=0.1)`: conjugacy needs steps near the line's minimum.
+    The default search is `strong_wolfe(c2=0.4)`: conjugacy needs steps near the line's minimum.
     """
-    default = strong_wolfe(c2=0.1)
+    default = strong_wolfe(c2=0.4)
     return Solver(ConjugateGradient(), method_of(default if linesearch is None else linesearch))
 
 
