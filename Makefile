@@ -12,9 +12,10 @@ demo: $(VENV)/installed-demo
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -q -n 2
 
-# Without Flax, Equinox, Orbax and the examples.
+# The searches, solvers and transformations, without Flax, Equinox or Orbax.
+CORE := batching conformance derivatives devices optax search
 test-core: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2 -m "not ecosystem"
+	$(BIN)/python -m pytest -q -n 2 $(CORE:%=tests/test_%.py)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
+from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
 from tests.cases import SEARCHES, SOLVERS, assert_trees_equal, rosenbrock
 
 SAVED = Path(__file__).parent / "data" / "state-0.1"
-pytestmark = pytest.mark.ecosystem
 
 LINESEARCHES = {factory.__name__: factory() for factory in SEARCHES} | {
     "previous": jaxwolfe.strong_wolfe(initial_step="previous"),
@@ -44,14 +43,8 @@ def step(runs):
     return {name: one(OPTIMIZERS[name], **run) for name, run in runs.items()}
 
 
-def checkpointer():
-    from orbax.checkpoint import StandardCheckpointer
-
-    return StandardCheckpointer()
-
-
 def test_the_released_state_opens_and_carries_on():
-    with checkpointer() as files:
+    with StandardCheckpointer() as files:
         runs = files.restore(SAVED, fresh_runs())
     assert jax.tree.structure(runs) == jax.tree.structure(fresh_runs())
     for name, later in step(runs).items():
@@ -63,7 +56,7 @@ def test_the_released_state_opens_and_carries_on():
 
 def test_a_restored_run_continues_bit_for_bit(tmp_path):
     runs = step(step(fresh_runs()))
-    with checkpointer() as files:
+    with StandardCheckpointer() as files:
         files.save(tmp_path / "runs", runs)
         files.wait_until_finished()
         restored = files.restore(tmp_path / "runs", fresh_runs())
@@ -76,5 +69,5 @@ def test_the_numbers_of_the_statuses():
 
 
 if __name__ == "__main__":
-    with checkpointer() as files:
+    with StandardCheckpointer() as files:
         files.save(SAVED, step(step(step(fresh_runs()))))

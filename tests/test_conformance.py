@@ -87,8 +87,8 @@ def searched(factory, dtype):
     return named, *jax.tree.map(lambda x: x[count:], (found, lines))
 
 
-def at_the_wall(found, lines):
-    return found.step * np.asarray(lines["speed"] / lines["wall"]) > 0.99
+def at_the_wall(step, lines):
+    return step * np.asarray(lines["speed"] / lines["wall"]) > 1 - 1e-5
 
 
 @every_search
@@ -109,7 +109,8 @@ def test_success_means_that_the_conditions_hold(factory, dtype):
     assert np.all((ratio >= low - 100 * slack) & (ratio <= high + 100 * slack))
     assert np.all(found.step[ok] > 0)
     # A wall can come before Goldstein's interval does, and then there is no step to find.
-    no_step = at_the_wall(found, lines) & (factory is jaxwolfe.goldstein)
+    last_trial = found.steps[np.arange(ok.size), found.num_evals - 1]
+    no_step = at_the_wall(last_trial, lines) & (factory is jaxwolfe.goldstein)
     assert found.success[~no_step].mean() >= (1 if dtype == "float64" else 0.99)
 
 
@@ -122,7 +123,7 @@ def test_the_result_is_one_point_with_the_dtype_given(factory, dtype):
     np.testing.assert_array_equal(found.aux["at"], found.params)
     scale, tol = np.asarray(lines["scale"]), 1000 * np.finfo(dtype).eps
     # At a wall, one ulp of the step changes the value by more than any tolerance.
-    scale = np.where(at_the_wall(found, lines) & ~found.success, np.inf, scale)
+    scale = np.where(at_the_wall(found.step, lines), np.inf, scale)
     np.testing.assert_allclose(found.value / scale, value / scale, rtol=tol, atol=tol)
     if factory is jaxwolfe.stochastic_armijo:
         assert found.grad is None

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-pytestmark = pytest.mark.ecosystem
 
 
 def run(name, x64=False):
