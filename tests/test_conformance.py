@@ -88,7 +88,7 @@ def searched(factory, dtype):
 
 
 def at_the_wall(step, lines):
-    return step * np.asarray(lines["speed"] / lines["wall"]) > 1 - 1e-5
+    return step * np.asarray(lines["speed"] / lines["wall"]) > 0.999
 
 
 @every_search

@@ -158,7 +158,7 @@ def test_budgets_are_never_overrun_and_the_lowest_point_is_kept():
         fit = solve(max_evals=budget, max_iters=99)
         jax.effects_barrier()
         assert (fit.status, fit.num_evals, len(seen)) == (Status.MAX_EVALS, budget, budget)
-        assert fit.value == pytest.approx(min(seen), rel=1e-13)
+        assert fit.value == pytest.approx(float(min(seen)), rel=1e-13)
         np.testing.assert_array_equal(fit.aux, fit.params)
         np.testing.assert_allclose(fit.grad, jax.grad(rosenbrock)(fit.params), rtol=1e-9)
         fit = solve(max_evals=999, max_iters=budget - 1)
