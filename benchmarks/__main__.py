@@ -14,7 +14,7 @@ def main():
         "loop": searches.optax_loop,
         "step": searches.training_step,
         "eager": searches.eager,
-        "solve": lambda: solves.batches(workloads.MAIN, options.slow),
+        "solve": lambda: solves.batches(workloads.MAIN),
         "more": lambda: solves.batches(workloads.MORE),
         "single": solves.single,
         "width": solves.widths,
@@ -23,16 +23,17 @@ def main():
         "million": scale.million,
         "minibatch": minibatch.main,
     }
+    usual = list(sections)
+    sections["slow"] = solves.vmapped_optax
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; default all")
-    parser.add_argument("--slow", action="store_true", help="also vmap optax.lbfgs, for minutes")
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
 
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__}, Optax {optax.__version__}, {jax.devices()[0].device_kind}")
-    for name in options.sections or sections:
+    for name in options.sections or usual:
         with jax.enable_x64(name != "minibatch"):
             sections[name]()
 

@@ -53,7 +53,7 @@ def _loosest_tolerance(work, name):
     return max(shares, key=shares.get)
 
 
-def _contending_peers(work, evals, everything):
+def _contending_peers(work, evals):
     """The peers that might be the fastest, by a pilot run on problems from across the batch."""
     size = min(PILOT_SIZE if work.size < 2000 else 8 * PILOT_SIZE, work.size // 4)
     pilot = work.subset(size)
@@ -71,7 +71,7 @@ def _contending_peers(work, evals, everything):
     solved = {key: pilot.share_solved(trial.result) for key, trial in trials.items()}
     best = min(seconds[key] for key in _able(solved))
     keys = [key for key in trials if seconds[key] <= HOPELESS * best]
-    keys += [("optax", "lax.map")] + [("optax", "vmap")] * everything
+    keys += [("optax", "lax.map")]
     return {key: _peer(work, *key, tolerances[key[0]]) for key in dict.fromkeys(keys)}
 
 
@@ -100,9 +100,9 @@ def _evaluation_seconds(work):
     return min(costs)
 
 
-def _compare(work, everything):
+def _compare(work):
     ours = Timed(jax.vmap(solver_for(work)), work.starts, work.data)
-    rivals = _contending_peers(work, np.asarray(ours.run().num_evals), everything)
+    rivals = _contending_peers(work, np.asarray(ours.run().num_evals))
     race([ours, *rivals.values()], rounds=5)
     shares = {key: work.share_solved(rival.result) for key, rival in rivals.items()}
     fastest = min(_able(shares), key=lambda key: rivals[key].seconds)
@@ -111,13 +111,12 @@ def _compare(work, everything):
     return ours, rivals, fastest, shares
 
 
-def batches(makers, everything=False):
-    """`everything` also runs `vmap` of `optax.lbfgs` where that takes minutes."""
-    speed, first_call, vmapped, ratios, compile_ratios, vmap_ratios = [], [], [], [], [], []
+def batches(makers):
+    speed, first_call, ratios, compile_ratios = [], [], [], []
     for make in makers:
         print(f"Peers on {make.__name__}:", file=sys.stderr)
         with workloads.loaded(make) as work:
-            ours, rivals, fastest, shares = _compare(work, everything)
+            ours, rivals, fastest, shares = _compare(work)
             solved = work.share_solved(ours.result.params)
             evals = float(ours.result.num_evals.sum())
             floor = evals * _evaluation_seconds(work)
@@ -146,16 +145,6 @@ def batches(makers, everything=False):
                 f"{float(f'{max(even, 1):.2g}'):,.0f}" if gain > 0 else "never",
             ]
         )
-        if everything:
-            slow = rivals["optax", "vmap"]
-            vmap_ratios.append(slow.seconds / ours.seconds)
-            vmapped.append(
-                [
-                    name,
-                    f"{ms(slow.seconds)} ({percent(shares['optax', 'vmap'])})",
-                    times(vmap_ratios[-1]),
-                ]
-            )
 
     header = [
         "workload",
@@ -184,9 +173,21 @@ def batches(makers, everything=False):
         header,
         [*first_call, ["mean", "", times(mean(compile_ratios)), "", "", ""]],
     )
-    if everything:
-        rows = [*vmapped, ["mean", "", times(mean(vmap_ratios))]]
-        table("Against `vmap` of `optax.lbfgs`", ["workload", "its time", "speed-up"], rows)
+
+
+def vmapped_optax():
+    """It takes minutes, since every problem waits for the slowest; so it is run once."""
+    rows, ratios = [], []
+    for make in workloads.MAIN:
+        work = make()
+        ours = Timed(jax.vmap(solver_for(work)), work.starts, work.data)
+        theirs = _peer(work, "optax", "vmap", work.gtol)
+        race([ours, theirs], rounds=3)
+        ratios.append(theirs.seconds / ours.seconds)
+        solved = percent(work.share_solved(theirs.result))
+        rows.append([f"`{make.__name__}`", f"{ms(theirs.seconds)} ({solved})", times(ratios[-1])])
+    rows.append(["mean", "", times(mean(ratios))])
+    table("Against `vmap` of `optax.lbfgs`", ["workload", "its time", "our speed-up"], rows)
 
 
 def widths():
