@@ -201,6 +201,7 @@ def widths():
             }
             race(list(runs.values()), rounds=4)
         best = min(fixed, key=lambda w: runs[w].seconds)
+        print(make.__name__, *(f"{w}: {ms(r.seconds)}" for w, r in runs.items()), file=sys.stderr)
         automatic, least = runs[None].seconds, runs[best].seconds
         rows.append(
             [
