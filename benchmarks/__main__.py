@@ -15,15 +15,16 @@ def main():
         "step": searches.training_step,
         "eager": searches.eager,
         "solve": lambda: solves.batches(workloads.MAIN),
-        "more": lambda: solves.batches(workloads.MORE),
         "single": solves.single,
-        "width": solves.widths,
         "tenfold": scale.tenfold,
         "devices": scale.devices,
         "million": scale.million,
         "minibatch": minibatch.main,
     }
     usual = list(sections)
+    # These take many minutes each, so they run only when named.
+    sections["more"] = lambda: solves.batches(workloads.MORE)
+    sections["width"] = solves.widths
     sections["slow"] = solves.vmapped_optax
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
