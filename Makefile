@@ -13,7 +13,7 @@ test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -q -n 2
 
 # The searches, solvers and transformations, without Flax, Equinox or Orbax.
-CORE := batching conformance derivatives devices optax search
+CORE := batching conformance derivatives devices kernel optax search trigonometry
 test-core: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 $(CORE:%=tests/test_%.py)
 

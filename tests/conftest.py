@@ -16,6 +16,13 @@ jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 
 
+@pytest.fixture(autouse=True)
+def one_device(request, monkeypatch):
+    """Most users have one CPU device, where small loops become one kernel. So do most tests."""
+    if request.path.name != "test_devices.py":
+        monkeypatch.setattr(jax, "device_count", lambda: 1)
+
+
 @pytest.fixture
 def float32():
     """JAX's usual mode, with 64-bit types off."""

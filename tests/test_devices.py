@@ -181,6 +181,27 @@ def test_vmap_over_a_sharded_batch(kind):
     np.testing.assert_allclose(fits.params, np.stack([targets] * 2, 1), atol=1e-7)
 
 
+def test_a_loop_that_jit_may_split_is_not_made_one_kernel():
+    # Nothing in the types shows these shardings while the loop is traced.
+    mesh, starts = make_mesh(AxisType.Auto), np.zeros((4, 2))
+    solve = jax.vmap(lambda x: minimize(pull, x, args=(1.0,)).params)
+    fits = jax.jit(solve, out_shardings=NamedSharding(mesh, P(None, "d")))(starts)
+    np.testing.assert_allclose(fits, 1, atol=1e-7)
+
+
+@both_kinds_of_mesh
+def test_a_cosine_of_sharded_angles(kind):
+    def solve(angles):
+        return minimize(lambda x: jnp.sum(1 - jnp.cos(x - angles)), 0 * angles).params
+
+    mesh, angles = make_mesh(kind), np.linspace(-1, 1, 4)
+    spread = jax.shard_map(solve, mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    with jax.set_mesh(mesh):
+        for function in (solve, spread):
+            found = jax.jit(function)(jax.device_put(angles, P("d")))
+            np.testing.assert_allclose(found, angles, atol=1e-7)
+
+
 def lowered(function, platform):
     batch = jax.ShapeDtypeStruct((1000, 3), "float32")
     return jax.export.export(jax.jit(jax.vmap(function)), platforms=[platform])(batch).mlir_module()

@@ -82,25 +82,27 @@ class SearchProblem(Problem):
             log=Trial(unused, unused, unused) if self.log_size else None,
         )
 
-    def advance(self, state: _State, alone: bool) -> _State:
-        sign, before = state.sign, state.search
-        params = vectors.move(self.params, sign * before.step, self.direction)
+    def evaluate(self, state: _State) -> Point:
+        params = vectors.move(self.params, state.sign * state.search.step, self.direction)
         if self.aux is None:
             params = select(state.started, params, self.params)
-        point = self.objective.evaluate(params, self.method.store_grad)
-        value, slope, moved = line.read(point, self.params, self.direction, sign.dtype)
-        search, keep = machine.advance(self.method, before, value, sign * slope, moved)
+        return self.objective.evaluate(params, self.method.store_grad)
+
+    def advance(self, state: _State, trial: Point, alone: bool) -> _State:
+        sign, before = state.sign, state.search
+        value, slope, moved = line.read(trial, self.params, self.direction, sign.dtype)
+        search, keep = machine.advance(self.method, before, value, sign * slope, moved, alone)
 
         log = state.log
         if log is not None:
             slot = jnp.where(state.started & ~self.done(state), before.num_evals, self.log_size)
-            trial = Trial(before.step, value, sign * slope)
-            log = jax.tree.map(lambda all_, new: all_.at[slot].set(new, mode="drop"), log, trial)
+            entry = Trial(before.step, value, sign * slope)
+            log = jax.tree.map(lambda all_, new: all_.at[slot].set(new, mode="drop"), log, entry)
         if self.aux is None:
-            begun = self._begin(point.value.astype(sign.dtype), slope)
+            begun = self._begin(trial.value.astype(sign.dtype), slope)
             search, sign = select(state.started, (search, sign), begun)
             keep = keep | ~state.started
-        grad, aux = select(keep, (point.grad, point.aux), (state.grad, state.aux))
+        grad, aux = select(keep, (trial.grad, trial.aux), (state.grad, state.aux))
         return _State(search, jnp.ones((), bool), sign, grad, aux, log)
 
     def done(self, state: _State) -> Flag:

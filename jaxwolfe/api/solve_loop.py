@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jaxwolfe.api import derivatives, line, stopping
 from jaxwolfe.api.stopping import Watch
 from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select, static
-from jaxwolfe.directions.rule import Move, Rule, negate
-from jaxwolfe.engine import mesh_axes, vectors
+from jaxwolfe.directions.rule import Move, Rule, Turn, negate
+from jaxwolfe.engine import vectors
+from jaxwolfe.engine.branches import choose
 from jaxwolfe.engine.objective import Point
 from jaxwolfe.engine.packing import pack
 from jaxwolfe.engine.problem import Problem
@@ -96,11 +97,14 @@ class SolveProblem(Problem):
             watch=used.watch,
         )
 
-    def advance(self, state: _State, alone: bool) -> _State:
+    def evaluate(self, state: _State) -> Point:
+        params = vectors.move(state.point.params, state.search.step, state.direction)
+        return self.objective.evaluate(params)
+
+    def advance(self, state: _State, trial: Point, alone: bool) -> _State:
         start, step = state.point, state.search.step
-        trial = self.objective.evaluate(vectors.move(start.params, step, state.direction))
         reading = line.read(trial, start.params, state.direction, step.dtype)
-        search, _ = machine.advance(self.method, state.search, *reading)
+        search, _ = machine.advance(self.method, state.search, *reading, alone)
 
         running, first = ~self.done(state), state.num_evals == 0
         probed = state.watch.stage == stopping.PROBE
@@ -138,12 +142,9 @@ class SolveProblem(Problem):
         status = self._status(state, reading, grad_size)
 
         turning = (first | ended) & (status == RUNNING)
-        turn = functools.partial(self._turn, state, move, jnp.where(stuck, watch.stage, 0), turning)
-        onward = state.direction, search
-        if alone:
-            direction, search = mesh_axes.cond(turning, turn, onward, self.objective.axes)
-        else:
-            direction, search = select(turning, turn(), onward)
+        stage = jnp.where(stuck, watch.stage, 0)
+        turn = functools.partial(self._turn, state, move, stage, turning, alone)
+        direction, search = choose(turning, turn, (state.direction, search), alone)
         return state._replace(direction=direction, search=search, status=status)
 
     def _status(self, state: _State, reading: line.Reading, grad_size: Scalar) -> Scalar:
@@ -165,17 +166,17 @@ class SolveProblem(Problem):
         )
 
     def _turn(
-        self, state: _State, move: Move, stage: Scalar, needed: Flag
+        self, state: _State, move: Move, stage: Scalar, needed: Flag, alone: bool
     ) -> tuple[Leaves, SearchState]:
         """A new direction and the search along it. `stage` is that of a restart, or else 0."""
         point, dtype, grad = state.point, self.gtol.dtype, vectors.widen(state.point.grad)
         hessian = functools.partial(self.objective.hessian_product, point.params)
         rescaled = stage >= stopping.RESCALED
-        direction = select(
-            rescaled,
-            stopping.rescaled_descent(grad, point.params, self.params, stage == stopping.PROBE),
-            self.rule.direction(state.memory, grad, move, hessian, needed),
+        direction = self.rule.direction(state.memory, Turn(grad, move, hessian, needed, alone))
+        rescale = functools.partial(
+            stopping.rescaled_descent, grad, point.params, self.params, stage == stopping.PROBE
         )
+        direction = choose(rescaled, rescale, direction, alone)
         value, slope = self._level(point), vectors.dot(grad, direction).astype(dtype)
         search = machine.start(self.method, state.history, value, slope)
         eps = vectors.epsilon([self.params, point.value])

@@ -17,7 +17,7 @@ from jaxwolfe.directions.bfgs import BFGS
 from jaxwolfe.directions.conjugate_gradient import ConjugateGradient
 from jaxwolfe.directions.lbfgs import LBFGS
 from jaxwolfe.directions.newton import Newton
-from jaxwolfe.directions.rule import Move, Rule
+from jaxwolfe.directions.rule import Move, Rule, Turn
 from jaxwolfe.directions.steepest_descent import SteepestDescent
 from jaxwolfe.engine import mesh_axes, vectors
 from jaxwolfe.engine.trees import Leaves
@@ -182,8 +182,8 @@ def _step(rule: Rule, request: Request, state: SolverState) -> tuple[Leaves, Sol
             select(f, x, jnp.zeros_like(x)) for f, x in zip(free, product(v), strict=True)
         ]
 
-    direction = rule.direction(memory, vectors.widen(grad), move, hessian, jnp.ones((), bool))
-    direction = vectors.cast_like(direction, request.updates)
+    turn = Turn(vectors.widen(grad), move, hessian, needed=jnp.ones((), bool), alone=False)
+    direction = vectors.cast_like(rule.direction(memory, turn), request.updates)
     scaled, search = transformation.scale_by_search(
         request._replace(updates=direction), state.search
     )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, PyTree, first_match
-from jaxwolfe.directions.rule import HessianAtPoint, Move, Rule, curvature, unit_scale
+from jaxwolfe.directions.rule import Move, Rule, Turn, curvature, unit_scale
 from jaxwolfe.engine import vectors
 
 MAX_UNKNOWNS = 4096
@@ -49,10 +49,8 @@ class BFGS(Rule):
         informed = first_match((forget, False), (usable, True), otherwise=memory.informed)
         return Model(jnp.where(usable, updated, memory.inverse_hessian), informed)
 
-    def direction(
-        self, memory: Model, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
-    ) -> PyTree:
-        flat, restore = vectors.ravel_real(grad)
+    def direction(self, memory: Model, turn: Turn) -> PyTree:
+        flat, restore = vectors.ravel_real(turn.grad)
         newton = _times(memory.inverse_hessian, flat)
         return restore(-jnp.where(memory.informed, newton, unit_scale(flat) * flat))
 

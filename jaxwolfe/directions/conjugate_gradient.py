@@ -4,8 +4,8 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, PyTree, select
-from jaxwolfe.directions.rule import HessianAtPoint, Move, Rule, curvature, negate, repeat_decrease
+from jaxwolfe.common import PyTree, select
+from jaxwolfe.directions.rule import Rule, Turn, curvature, negate, repeat_decrease
 from jaxwolfe.engine.vectors import add_scaled, dot
 
 MIN_DESCENT = 1e-3
@@ -16,9 +16,8 @@ MIN_DESCENT = 1e-3
 class ConjugateGradient(Rule):
     """Needs no memory: the last step s is a multiple of the last direction."""
 
-    def direction(
-        self, memory: None, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
-    ) -> PyTree:
+    def direction(self, memory: None, turn: Turn) -> PyTree:
+        grad, move = turn.grad, turn.move
         s, y = move.params_change, move.grad_change
         sy, _, usable = curvature(move)
         beta = dot(grad, y) / sy

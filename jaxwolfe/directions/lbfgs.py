@@ -5,20 +5,18 @@ the identity. That is what solves problems whose parameters differ by orders of 
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxwolfe.common import Flag, PyTree, Scalar, first_match, select
-from jaxwolfe.directions.rule import HessianAtPoint, Move, Rule, curvature, negate, unit_scale
+from jaxwolfe.directions.rule import Move, Rule, Turn, curvature, negate, unit_scale
 from jaxwolfe.engine import vectors
 
 DIAGONAL_RATE = 0.25
 """How much of its BFGS update the diagonal takes. All of it is too jumpy for even scales."""
-
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Pairs(NamedTuple):
@@ -63,7 +61,7 @@ class LBFGS(Rule):
     def learn(self, memory: Pairs, move: Move, forget: Flag) -> Pairs:
         sy, _, usable = curvature(move)
         params_changes, grad_changes = jax.tree.map(
-            lambda ring, new: ring.at[memory.head].set(jnp.where(usable, new, 0), **_IN_BOUNDS),
+            lambda ring, new: _set(ring, memory.head, jnp.where(usable, new, 0)),
             memory[:2],
             move[:2],
         )
@@ -77,35 +75,42 @@ class LBFGS(Rule):
             diagonal=select(usable, _adjust_diagonal(memory, move, sy), memory.diagonal),
         )
 
-    def direction(
-        self, memory: Pairs, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
-    ) -> PyTree:
+    def direction(self, memory: Pairs, turn: Turn) -> PyTree:
         size = memory.weights.size
-        slots = memory.head - 1 - jnp.arange(size, dtype=jnp.int32)
-        slots = jnp.where(slots < 0, slots + size + 1, slots)
+        count = jnp.sum(memory.weights > 0, dtype=jnp.int32) if turn.alone else size
 
-        def pair(slot: Scalar) -> tuple[PyTree, PyTree]:
-            return jax.tree.map(lambda ring: ring.at[slot].get(**_IN_BOUNDS), memory[:2])
+        def pair(age: Scalar) -> tuple[PyTree, PyTree]:
+            slot = memory.head - 1 - jnp.asarray(age, jnp.int32)
+            slot = jnp.where(slot < 0, slot + size + 1, slot)
+            return jax.tree.map(lambda ring: _get(ring, slot), memory[:2])
 
-        def weighted_dot(weight: Scalar, a: PyTree, b: PyTree) -> Scalar:
+        def weighted_dot(age: Scalar, a: PyTree, b: PyTree) -> Scalar:
             # An empty slot may hold another problem's pair, whose product could overflow.
+            weight = _get(memory.weights, age)
             return jnp.where(weight > 0, weight * vectors.dot(a, b), 0)
 
-        def newest_first(vector: PyTree, entry: Any) -> tuple[PyTree, Scalar]:
-            slot, weight = entry
-            s, y = pair(slot)
-            share = weighted_dot(weight, s, vector)
-            return vectors.add_scaled(vector, -share, y), share
+        def newest_first(age: Scalar, carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+            (vector, shares), (s, y) = carry, pair(age)
+            share = weighted_dot(age, s, vector)
+            return vectors.add_scaled(vector, -share, y), _set(shares, age, share)
 
-        def oldest_first(vector: PyTree, entry: Any) -> tuple[PyTree, None]:
-            slot, weight, share = entry
-            s, y = pair(slot)
-            return vectors.add_scaled(vector, share - weighted_dot(weight, y, vector), s), None
+        def oldest_first(index: Scalar, vector: PyTree) -> PyTree:
+            age = count - 1 - index
+            s, y = pair(age)
+            return vectors.add_scaled(vector, _get(shares, age) - weighted_dot(age, y, vector), s)
 
-        vector, shares = lax.scan(newest_first, negate(grad), (slots, memory.weights))
+        vector, shares = lax.fori_loop(0, count, newest_first, (negate(turn.grad), memory.weights))
         scaled = jax.tree.map(lambda d, v: d.astype(v.dtype) * v, memory.diagonal, vector)
-        vector = select(memory.weights[0] > 0, scaled, vectors.scale(unit_scale(grad), vector))
-        return lax.scan(oldest_first, vector, (slots, memory.weights, shares), reverse=True)[0]
+        vector = select(memory.weights[0] > 0, scaled, vectors.scale(unit_scale(turn.grad), vector))
+        return lax.fori_loop(0, count, oldest_first, vector)
+
+
+def _get(array: jax.Array, index: Scalar) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _set(array: jax.Array, index: Scalar, new: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 
 
 def _adjust_diagonal(memory: Pairs, move: Move, sy: Scalar) -> PyTree:

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, PyTree, select
-from jaxwolfe.directions.rule import HessianAtPoint, Move, Rule, negate, unit_scale
+from jaxwolfe.directions.rule import Move, Rule, Turn, negate, unit_scale
 from jaxwolfe.engine import linear_solve, vectors
 
 TOLERANCE = 1e-4
@@ -27,13 +27,12 @@ class Newton(Rule):
     def learn(self, memory: Flag, move: Move, forget: Flag) -> Flag:
         return forget
 
-    def direction(
-        self, memory: Flag, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
-    ) -> PyTree:
-        downhill = negate(grad)
+    def direction(self, memory: Flag, turn: Turn) -> PyTree:
+        grad, downhill = turn.grad, negate(turn.grad)
         # Rounding makes an ill-conditioned solve take more than one product for each unknown.
         budget = min(3 * vectors.size(grad), MAX_PRODUCTS)
-        newton = linear_solve.solve(hessian(), downhill, TOLERANCE, budget, needed & ~memory)
+        needed = turn.needed & ~memory
+        newton = linear_solve.solve(turn.hessian(), downhill, TOLERANCE, budget, needed)
         slope = vectors.dot(grad, newton)
         steepest = vectors.scale(unit_scale(grad), downhill)
         return select(jnp.isfinite(slope) & (slope < 0), newton, steepest)

@@ -20,8 +20,17 @@ class Move(NamedTuple):
     """False if there is no step to learn from; the two changes then mean nothing."""
 
 
-HessianAtPoint = Callable[[], Callable[[PyTree], PyTree]]
-"""Builds the Hessian-vector product, so that a rule which needs none pays nothing."""
+class Turn(NamedTuple):
+    """What a rule may go by, besides its memory."""
+
+    grad: PyTree
+    move: Move
+    hessian: Callable[[], Callable[[PyTree], PyTree]]
+    """Builds the Hessian-vector product, so that a rule which needs none pays nothing."""
+    needed: Flag
+    """Where this is false, any direction will do."""
+    alone: bool
+    """Whether the problem is outside a batch and under no derivative, so a loop may end early."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +55,8 @@ class Rule:
         """Take in `move` if it was taken, or drop everything if `forget`."""
         return memory
 
-    def direction(
-        self, memory: Any, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
-    ) -> PyTree:
-        """A descent direction. Where it is not `needed`, any value will do."""
+    def direction(self, memory: Any, turn: Turn) -> PyTree:
+        """A descent direction."""
         raise NotImplementedError
 
 

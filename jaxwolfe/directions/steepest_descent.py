@@ -2,13 +2,11 @@
 
 import dataclasses
 
-from jaxwolfe.common import Flag, PyTree
-from jaxwolfe.directions.rule import HessianAtPoint, Move, Rule, negate, repeat_decrease
+from jaxwolfe.common import PyTree
+from jaxwolfe.directions.rule import Rule, Turn, negate, repeat_decrease
 
 
 @dataclasses.dataclass(frozen=True)
 class SteepestDescent(Rule):
-    def direction(
-        self, memory: None, grad: PyTree, move: Move, hessian: HessianAtPoint, needed: Flag
-    ) -> PyTree:
-        return repeat_decrease(negate(grad), grad, move)
+    def direction(self, memory: None, turn: Turn) -> PyTree:
+        return repeat_decrease(negate(turn.grad), turn.grad, turn.move)

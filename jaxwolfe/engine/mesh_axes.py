@@ -32,11 +32,6 @@ def while_loop(going: Callable[[T], Flag], body: Callable[[T], T], init: T, axes
     return lax.while_loop(going, lambda carry: vary(body(carry), axes), vary(init, axes))
 
 
-def cond(flag: Flag, if_true: Callable[[], T], otherwise: T, axes: Axes) -> T:
-    """`lax.cond` with results that vary over `axes`."""
-    return lax.cond(flag, lambda: vary(if_true(), axes), lambda: vary(otherwise, axes))
-
-
 def explicit_mesh(tree: PyTree) -> AbstractMesh | None:
     """The mesh over which some leaf is split according to its type, if there is one."""
     for leaf in jax.tree.leaves(tree):

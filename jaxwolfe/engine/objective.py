@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from jaxwolfe.common import PyTree, Scalar, pytree_class, static
-from jaxwolfe.engine import mesh_axes, trees, vectors
+from jaxwolfe.engine import mesh_axes, trees, trigonometry, vectors
 from jaxwolfe.engine.trace_cache import stand_in
 from jaxwolfe.engine.trees import Leaves, Skeleton
 
@@ -76,6 +76,7 @@ class Objective:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _evaluate(objective: Objective, params: Leaves, with_grad: bool) -> Point:
+    objective = dataclasses.replace(objective, jaxpr=trigonometry.without_repeats(objective.jaxpr))
     if not with_grad:
         value, aux = objective(params)
         return Point(params, value, None, aux)

@@ -4,6 +4,8 @@ A lane that finishes writes out its result and takes the next problem, so the wo
 mean number of trips and the working memory follows the number of lanes.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxwolfe.common import Flag, PyTree, select
-from jaxwolfe.engine import mesh_axes
+from jaxwolfe.engine import alone, kernel, mesh_axes
 from jaxwolfe.engine.batch import Batch
 from jaxwolfe.engine.problem import Problem
 
@@ -53,7 +55,7 @@ def run_pooled(batch: Batch, width: int, one: Problem) -> PyTree:
         enough = jnp.where(pool.queued < size, refill_at, tail).astype(jnp.int32)
         states = mesh_axes.while_loop(
             lambda states: jnp.sum(live(pool.problems, states), dtype=jnp.int32) > enough,
-            lambda states: batch.over_lanes(lambda p, s: p.advance(s, False), lanes, states),
+            lambda states: batch.over_lanes(_trip, lanes, states),
             states,
             axes,
         )
@@ -67,8 +69,8 @@ def run_pooled(batch: Batch, width: int, one: Problem) -> PyTree:
     def finish_straggler(carry: tuple[Flag, PyTree]) -> tuple[Flag, PyTree]:
         waiting, results = carry
         lane = jnp.argmax(waiting)
-        state = jax.tree.map(lambda leaf: leaf[lane], pool.states)
-        result = batch.take(pool.problems[lane]).finish(state, alone=True)
+        state = kernel.call_if_it_fits(_in_lane, pool.states, lane)
+        result = alone.run(batch.take(pool.problems[lane]), state)
         return waiting.at[lane].set(False), _write(results, pool.problems[lane], result)
 
     state = one.start()
@@ -88,25 +90,38 @@ def run_pooled(batch: Batch, width: int, one: Problem) -> PyTree:
     return mesh_axes.while_loop(lambda carry: jnp.any(carry[0]), finish_straggler, carry, axes)[1]
 
 
-def run_in_turn(batch: Batch) -> PyTree:
+def run_in_turn(batch: Batch, one: Problem) -> PyTree:
     """A pool of one lane: the plain loop, on one problem after another."""
+    if alone.is_small(one):
+        return kernel.call(_in_turn_plainly, batch)
+    return _in_turn(alone.run, batch)
 
-    def solve(index: jax.Array) -> PyTree:
-        problem = batch.take(index)
-        return problem.finish(problem.start(), alone=True)
 
-    return lax.map(solve, jnp.arange(batch.size, dtype=jnp.int32))
+def _in_turn(run: Callable[[Problem], PyTree], batch: Batch) -> PyTree:
+    return lax.map(lambda index: run(batch.take(index)), jnp.arange(batch.size, dtype=jnp.int32))
+
+
+_in_turn_plainly = functools.partial(_in_turn, alone.run_plainly)
 
 
 def run_side_by_side(batch: Batch) -> PyTree:
     """A lane for every problem, so no queue: all step together until the last is done."""
     states = mesh_axes.while_loop(
         lambda states: ~jnp.all(batch.over_all(lambda p, state: p.done(state), states)),
-        lambda states: batch.over_all(lambda p, state: p.advance(state, False), states),
+        lambda states: batch.over_all(_trip, states),
         batch.over_all(lambda problem: problem.start()),
         batch.structure.unflatten(batch.leaves).objective.axes,
     )
     return batch.over_all(lambda problem, state: problem.result(state), states)
+
+
+def _trip(problem: Problem, state: Any) -> Any:
+    return problem.advance(state, problem.evaluate(state), alone=False)
+
+
+@jax.jit
+def _in_lane(states: Any, lane: jax.Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf[lane], states)
 
 
 def _blank(tree: PyTree, count: int) -> PyTree:

@@ -3,8 +3,7 @@
 from typing import Any
 
 from jaxwolfe.common import Flag, PyTree, pytree_class
-from jaxwolfe.engine import mesh_axes
-from jaxwolfe.engine.objective import Objective
+from jaxwolfe.engine.objective import Objective, Point
 from jaxwolfe.engine.trees import Leaves
 
 
@@ -31,8 +30,12 @@ class Problem:
         """
         return self.start()
 
-    def advance(self, state: Any, alone: bool) -> Any:
-        """One trip. It must not change the result of a state that is done.
+    def evaluate(self, state: Any) -> Point:
+        """The first half of a trip: the objective at the next trial."""
+        raise NotImplementedError
+
+    def advance(self, state: Any, trial: Point, alone: bool) -> Any:
+        """The second half. It must not change the result of a state that is done.
 
         `alone` is true outside a batch, where a `lax.cond` really skips work.
         """
@@ -43,13 +46,3 @@ class Problem:
 
     def result(self, state: Any) -> PyTree:
         raise NotImplementedError
-
-    def finish(self, state: Any, alone: bool) -> PyTree:
-        """Run the plain loop from `state` to its result."""
-        state = mesh_axes.while_loop(
-            lambda state: ~self.done(state),
-            lambda state: self.advance(state, alone),
-            state,
-            self.objective.axes,
-        )
-        return self.result(state)

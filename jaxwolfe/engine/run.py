@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxwolfe.common import PyTree
-from jaxwolfe.engine import mesh_axes, pool
+from jaxwolfe.engine import alone, mesh_axes, pool
 from jaxwolfe.engine.batch import Batch
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.engine.width import automatic_width
@@ -29,7 +29,7 @@ def run(problem: Problem, width: int | None) -> PyTree:
     problem = lax.stop_gradient(problem)
     if problem.objective.jaxpr.effects:
         # A collective needs all the problems side by side, and a callback must not see idle lanes.
-        return problem.finish(problem.start(), alone=True)
+        return alone.run_plainly(problem)
     leaves, structure = jax.tree.flatten(problem)
     batch = Batch(leaves=leaves, structure=structure, shape=(), mapped=((),) * len(leaves))
     return _run_batchable(batch, width)
@@ -56,8 +56,7 @@ def _run_batchable(batch: Batch, width: int | None) -> PyTree:
 @functools.partial(jax.jit, static_argnums=1)
 def _run_batch(batch: Batch, width: int | None) -> PyTree:
     if not batch.shape:
-        problem = batch.structure.unflatten(batch.leaves)
-        return problem.finish(problem.start(), alone=True)
+        return alone.run(batch.structure.unflatten(batch.leaves))
 
     # A queue would move sharded problems between devices, and needs a length that is known.
     if (mesh := mesh_axes.explicit_mesh(batch.leaves)) is not None:
@@ -70,7 +69,7 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
         one = batch.take(jnp.zeros((), jnp.int32))
         mapped = batch.structure.unflatten(map(any, batch.mapped))
         lanes = min(width or automatic_width(one, mapped), batch.size)
-        results = pool.run_in_turn(batch) if lanes == 1 else pool.run_pooled(batch, lanes, one)
+        results = pool.run_in_turn(batch, one) if lanes == 1 else pool.run_pooled(batch, lanes, one)
         return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
 
     if width is not None:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
+from jaxwolfe.engine import alone
 from jaxwolfe.engine.problem import Problem
 
 ARRAY_BYTES = 512 * 1024
@@ -22,6 +23,8 @@ MAX_WIDTH = 256
 
 def automatic_width(problem: Problem, mapped: Problem) -> int:
     """The width for problems like `problem`. The leaves of `mapped` say which of its are."""
+    if alone.is_small(problem):
+        return 1  # One kernel for the whole batch is quicker than a pool, to compile and to run.
     objective, flags = problem.objective, mapped.objective
     varies = [*flags.consts, *[True] * len(problem.params), *flags.inputs]
     variables = [*objective.jaxpr.constvars, *objective.jaxpr.invars]

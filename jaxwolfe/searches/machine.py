@@ -5,15 +5,17 @@ the result to `advance`. Advancing a search that has ended changes none of its r
 lanes of a batch need no mask.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, first_match, select
+from jaxwolfe.engine.branches import choose
 from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
-from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.method import Method, Proposal
 from jaxwolfe.searches.status import RUNNING, Status, code
 
 
@@ -58,9 +60,9 @@ def start(method: Method, history: History, value: Scalar, slope: Scalar) -> Sea
     )
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="alone")
 def advance(
-    method: Method, state: SearchState, value: Scalar, slope: Scalar, moved: Flag
+    method: Method, state: SearchState, value: Scalar, slope: Scalar, moved: Flag, alone: bool
 ) -> tuple[SearchState, Flag]:
     """Take in φ and φ' at `state.step`. Also returns whether this trial is now `state.best`.
 
@@ -79,7 +81,10 @@ def advance(
     keep = running & (exact | approximate | (usable & (trial.value < state.best.value)))
 
     unseen = finite & (~moved | lost_in_noise(origin, trial, method.noise))
-    notes, step, stalled = method.propose(state.notes, origin, trial, unseen, count)
+    propose = functools.partial(method.propose, state.notes, origin, trial, unseen, count)
+    # Most trials are accepted, and then no proposal is read.
+    unread = Proposal(state.notes, state.step, exact)
+    notes, step, stalled = choose(~exact, propose, unread, alone) if alone else propose()
     longest = _longest_step(method)
     capped = (trial.step >= longest) & (step > trial.step)
     stalled |= ~(step > 0)

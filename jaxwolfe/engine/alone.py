@@ -1,0 +1,45 @@
+"""The plain loop of one problem, in as few kernels as XLA can manage."""
+
+import functools
+from typing import Any
+
+import jax
+
+from jaxwolfe.common import PyTree
+from jaxwolfe.engine import kernel, mesh_axes
+from jaxwolfe.engine.objective import Point
+from jaxwolfe.engine.problem import Problem
+
+
+def is_small(problem: Problem) -> bool:
+    """Whether the whole loop, objective and all, can be one kernel."""
+    return kernel.fits(run_plainly, problem)
+
+
+def run(problem: Problem, state: Any = None) -> PyTree:
+    """The result of `problem`, from `state` or else from its start. It must not be vmapped."""
+    if is_small(problem):
+        return kernel.call(run_plainly, problem, state)
+    # All but the evaluation may still fit.
+    return _loop(problem, state, functools.partial(kernel.call_if_it_fits, _advance))
+
+
+@jax.jit
+def run_plainly(problem: Problem, state: Any = None) -> PyTree:
+    """`run`, with the kernels left to XLA."""
+    return _loop(problem, state, _advance)
+
+
+@jax.jit
+def _advance(problem: Problem, state: Any, point: Point) -> Any:
+    return problem.advance(state, point, alone=True)
+
+
+def _loop(problem: Problem, state: Any, advance: Any) -> PyTree:
+    state = mesh_axes.while_loop(
+        lambda state: ~problem.done(state),
+        lambda state: advance(problem, state, problem.evaluate(state)),
+        problem.start() if state is None else state,
+        problem.objective.axes,
+    )
+    return problem.result(state)

@@ -1,0 +1,102 @@
+"""Has XLA compile a whole loop over small arrays as one CPU kernel.
+
+Otherwise each array of a trip gets a kernel of its own, and on a small problem compiling and
+launching those costs many times the arithmetic. XLA does this unasked only for the tiniest loops,
+and marks them with the attribute that is set here.
+
+Before JAX 0.12, XLA aborts if such a kernel holds a library call or a collective, or has an
+argument that it does not use. So `fits` lets through only what is known to need no library, and
+`call` keeps every argument in use.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+from jaxwolfe.common import T
+
+_ELEMENTWISE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh digamma div
+    eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
+    logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left sign sin sinh
+    sqrt square sub tan tanh xor"""
+_MOVING = """
+    broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather
+    iota pad pvary reshape reshard rev slice split squeeze stack stop_gradient tile transpose
+    unstack"""
+_NESTING = "cond custom_jvp_call custom_vjp_call jit scan while"
+_REDUCING = """
+    argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
+    reduce_sum"""
+
+ANY_SIZE = frozenset(f"{_ELEMENTWISE} {_MOVING} {_NESTING}".split())
+REDUCTIONS = frozenset(_REDUCING.split())
+DTYPES = frozenset(["bool", "float32", "float64", "int8", "int32", "int64", "uint8", "uint32"])
+
+LIBRARY_SIZE = 4096
+"""XLA hands a reduction of this many elements to a library."""
+
+
+def fits(function: Any, *args: Any) -> bool:
+    """Whether the jitted `function` can be one kernel."""
+    return _is_available() and _is_all_plain(function.trace(*args).jaxpr.jaxpr)
+
+
+def call(function: Callable[..., T], *args: Any) -> T:
+    """Call a `function` that `fits` as one kernel. The call must not be vmapped."""
+    # XLA would move a constant array into the kernel, and leave its argument unused.
+    args = jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if leaf.ndim else leaf, args)
+    plain = functools.partial(_with_arguments, function, args)
+    outputs = lax.platform_dependent(
+        cpu=lambda: set_xla_metadata(plain(), xla_cpu_small_call="true", inlineable="false"),
+        default=plain,
+    )
+    return lax.optimization_barrier(outputs)[0]
+
+
+def call_if_it_fits(function: Callable[..., T], *args: Any) -> T:
+    return call(function, *args) if fits(function, *args) else function(*args)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _with_arguments(function: Callable[..., T], args: Any) -> tuple[T, Any]:
+    """An argument that is returned stays in use, whatever XLA simplifies."""
+    return lax.optimization_barrier((function(*args), args))
+
+
+def _is_available() -> bool:
+    """Whether XLA will neither split a loop over devices nor use more libraries than usual."""
+    mesh = jax.sharding.get_abstract_mesh()
+    unsplit = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+    more_libraries = any(name in os.environ.get("XLA_FLAGS", "") for name in ("ynn", "onednn"))
+    return jax.default_backend() == "cpu" and unsplit and not more_libraries
+
+
+def _is_all_plain(jaxpr: Jaxpr) -> bool:
+    return all(
+        _is_plain(equation) and all(map(_is_all_plain, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
+
+
+def _is_plain(equation: JaxprEqn) -> bool:
+    name, kinds = equation.primitive.name, [atom.aval for atom in equation.invars]
+    if not all(str(getattr(kind, "dtype", None)) in DTYPES for kind in kinds):
+        return False
+    if name in REDUCTIONS:
+        sizes = [math.prod(kind.shape) for kind in kinds]  # Symbolic ones may be of any size.
+        small = all(isinstance(size, int) and size < LIBRARY_SIZE for size in sizes)
+        return small and (name != "dot_general" or _has_a_vector(equation))
+    return name in ANY_SIZE
+
+
+def _has_a_vector(product: JaxprEqn) -> bool:
+    """A product of two matrices goes to a library, however small it is."""
+    return any(atom.aval.ndim <= 1 for atom in product.invars)

@@ -1,0 +1,51 @@
+"""Makes XLA compute each sine and cosine of an objective once.
+
+XLA takes them for cheap, and repeats them in every kernel that needs one. On a CPU each is a call
+to the C library, and the repeats can be most of an evaluation. A division is never repeated, so
+each result is divided by a 1 that XLA cannot see through.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn
+
+
+def _kept(result: jax.Array, angle: jax.Array) -> jax.Array:
+    """`result`, bit for bit: the divisor is 0 only where it is NaN already."""
+    return result / (~jnp.isnan(angle)).astype(result.dtype)
+
+
+@jax.custom_jvp
+def _sin(angle: jax.Array) -> jax.Array:
+    return _kept(lax.sin(angle), angle)
+
+
+@jax.custom_jvp
+def _cos(angle: jax.Array) -> jax.Array:
+    return _kept(lax.cos(angle), angle)
+
+
+_sin.defjvps(lambda change, _, angle: change * _cos(angle))
+_cos.defjvps(lambda change, _, angle: -(change * _sin(angle)))
+
+
+def without_repeats(jaxpr: Jaxpr) -> Jaxpr:
+    """`jaxpr` with the same results and derivatives."""
+    equations = [_rewrite(equation) for equation in jaxpr.eqns]
+    unchanged = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+    return jaxpr if unchanged else jaxpr.replace(eqns=equations)
+
+
+def _rewrite(equation: JaxprEqn) -> JaxprEqn:
+    name = equation.primitive.name
+    if name == "jit":
+        closed = equation.params["jaxpr"]
+        if (inner := without_repeats(closed.jaxpr)) is not closed.jaxpr:
+            return equation.replace(params=equation.params | {"jaxpr": closed.replace(jaxpr=inner)})
+    if name in ("sin", "cos") and equation.params.get("accuracy") is None:
+        angle = equation.invars[0].aval
+        if angle.dtype in (jnp.float32, jnp.float64) and not angle.weak_type:
+            (call,) = jax.make_jaxpr(_sin if name == "sin" else _cos)(angle).eqns
+            return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return equation
