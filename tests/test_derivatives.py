@@ -70,6 +70,24 @@ def test_through_a_training_loop(mode):
     assert_trees_close(derivative, mode(replayed)(0.5))
 
 
+@pytest.mark.parametrize("solver", [jaxwolfe.lbfgs, jaxwolfe.newton])
+@pytest.mark.parametrize("phase", [1.0, np.exp(1j)])
+def test_a_solver_step_has_the_same_derivative_in_both_modes(solver, phase):
+    def stepped(decay):
+        def loss(w):
+            return ridge(w.real, decay, B) + ridge(w.imag, 2 * decay, 1 - B)
+
+        opt, w = solver(), phase * jnp.ones(3)
+        updates, _ = opt.update(jax.grad(loss)(w).conj(), opt.init(w), w, value_fn=loss)
+        return (w + updates).real + (w + updates).imag ** 2
+
+    forward, reverse = jax.jit(lambda x: (jax.jacfwd(stepped)(x), jax.jacrev(stepped)(x)))(0.5)
+    assert jnp.any(forward != 0)
+    np.testing.assert_allclose(reverse, forward, rtol=1e-3)
+    if solver is jaxwolfe.newton and phase == 1:  # One step solves a quadratic.
+        np.testing.assert_allclose(reverse, jax.jacfwd(ridge_solution)(0.5, B), rtol=1e-3)
+
+
 @both_modes
 def test_minimize_against_a_closed_form(mode):
     def solved(decay, b):

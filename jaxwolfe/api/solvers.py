@@ -174,15 +174,18 @@ def _step(rule: Rule, request: Request, state: SolverState) -> tuple[Leaves, Sol
     failed = ~made_a_step(state.search.info.status)
     memory = rule.learn(state.memory, move, forget=failed)
 
-    def hessian() -> Callable[[Leaves], Leaves]:
-        # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
-        product = request.objective.hessian_product(params)
-        free = [jnp.any(leaf != 0) for leaf in grad]
-        return lambda v: [
-            select(f, x, jnp.zeros_like(x)) for f, x in zip(free, product(v), strict=True)
-        ]
+    # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
+    free = [jnp.any(leaf != 0) for leaf in grad]
 
-    turn = Turn(vectors.widen(grad), move, hessian, needed=jnp.ones((), bool), alone=False)
+    def keep_free(vector: Leaves) -> Leaves:
+        return [select(f, x, jnp.zeros_like(x)) for f, x in zip(free, vector, strict=True)]
+
+    def hessian() -> Callable[[Leaves], Leaves]:
+        product = request.objective.hessian_product(params)
+        # The identity on frozen leaves keeps the matrix symmetric and invertible.
+        return lambda v: list(map(select, free, product(keep_free(v)), v))
+
+    turn = Turn(vectors.widen(grad), move, hessian, jnp.ones((), bool), differentiable=True)
     direction = vectors.cast_like(rule.direction(memory, turn), request.updates)
     scaled, search = transformation.scale_by_search(
         request._replace(updates=direction), state.search

@@ -32,7 +32,8 @@ class Newton(Rule):
         # Rounding makes an ill-conditioned solve take more than one product for each unknown.
         budget = min(3 * vectors.size(grad), MAX_PRODUCTS)
         needed = turn.needed & ~memory
-        newton = linear_solve.solve(turn.hessian(), downhill, TOLERANCE, budget, needed)
+        solve = linear_solve.solve_differentiably if turn.differentiable else linear_solve.solve
+        newton = solve(turn.hessian(), downhill, TOLERANCE, budget, needed)
         slope = vectors.dot(grad, newton)
         steepest = vectors.scale(unit_scale(grad), downhill)
         return select(jnp.isfinite(slope) & (slope < 0), newton, steepest)

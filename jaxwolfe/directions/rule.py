@@ -29,8 +29,10 @@ class Turn(NamedTuple):
     """Builds the Hessian-vector product, so that a rule which needs none pays nothing."""
     needed: Flag
     """Where this is false, any direction will do."""
-    alone: bool
-    """Whether the problem is outside a batch and under no derivative, so a loop may end early."""
+    alone: bool = False
+    """Whether the problem is outside a batch, where a loop that ends early saves work."""
+    differentiable: bool = False
+    """Whether a derivative may be taken through the direction. Never together with `alone`."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -87,16 +87,13 @@ def _is_all_plain(jaxpr: Jaxpr) -> bool:
 
 
 def _is_plain(equation: JaxprEqn) -> bool:
-    name, kinds = equation.primitive.name, [atom.aval for atom in equation.invars]
-    if not all(str(getattr(kind, "dtype", None)) in DTYPES for kind in kinds):
+    name = equation.primitive.name
+    operands: list[Any] = [atom.aval for atom in equation.invars]
+    if not all(str(getattr(operand, "dtype", None)) in DTYPES for operand in operands):
         return False
+    if name == "dot_general" and all(operand.ndim > 1 for operand in operands):
+        return False  # A product of two matrices goes to a library, however small it is.
     if name in REDUCTIONS:
-        sizes = [math.prod(kind.shape) for kind in kinds]  # Symbolic ones may be of any size.
-        small = all(isinstance(size, int) and size < LIBRARY_SIZE for size in sizes)
-        return small and (name != "dot_general" or _has_a_vector(equation))
+        sizes = [math.prod(operand.shape) for operand in operands]  # A symbolic one may be large.
+        return all(isinstance(size, int) and size < LIBRARY_SIZE for size in sizes)
     return name in ANY_SIZE
-
-
-def _has_a_vector(product: JaxprEqn) -> bool:
-    """A product of two matrices goes to a library, however small it is."""
-    return any(atom.aval.ndim <= 1 for atom in product.invars)

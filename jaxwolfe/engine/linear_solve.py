@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.engine import mesh_axes, vectors
@@ -59,3 +60,22 @@ def solve(
     start = _Solve(vectors.zeros_like(unit), unit, unit, square, none, (peak > 0) & needed)
     end = mesh_axes.while_loop(lambda s: s.going, improve, start, mesh_axes.varying_axes(target))
     return vectors.scale(peak, end.solution)
+
+
+def solve_differentiably(
+    product: Callable[[PyTree], PyTree],
+    target: PyTree,
+    tolerance: float,
+    budget: int,
+    needed: Flag | bool = True,
+) -> PyTree:
+    """`solve`, with the derivative of an exact solution in both modes."""
+
+    def forward(product: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
+        return solve(product, target, tolerance, budget, needed)
+
+    def transposed(product: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
+        # A complex cotangent is the conjugate of a vector of the real space.
+        return vectors.conj(forward(product, vectors.conj(target)))
+
+    return lax.custom_linear_solve(product, target, forward, transposed, symmetric=True)

@@ -5,6 +5,8 @@ to the C library, and the repeats can be most of an evaluation. A division is ne
 each result is divided by a 1 that XLA cannot see through.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -44,7 +46,7 @@ def _rewrite(equation: JaxprEqn) -> JaxprEqn:
         if (inner := without_repeats(closed.jaxpr)) is not closed.jaxpr:
             return equation.replace(params=equation.params | {"jaxpr": closed.replace(jaxpr=inner)})
     if name in ("sin", "cos") and equation.params.get("accuracy") is None:
-        angle = equation.invars[0].aval
+        angle: Any = equation.invars[0].aval
         if angle.dtype in (jnp.float32, jnp.float64) and not angle.weak_type:
             (call,) = jax.make_jaxpr(_sin if name == "sin" else _cos)(angle).eqns
             return call.replace(invars=equation.invars, outvars=equation.outvars)
