@@ -104,7 +104,8 @@ class SolveProblem(Problem):
     def advance(self, state: _State, trial: Point, alone: bool) -> _State:
         start, step = state.point, state.search.step
         reading = line.read(trial, start.params, state.direction, step.dtype)
-        search, _ = machine.advance(self.method, state.search, *reading, alone)
+        lifted = reading._replace(value=reading.value + state.watch.lift)
+        search, _ = machine.advance(self.method, state.search, *lifted, alone)
 
         running, first = ~self.done(state), state.num_evals == 0
         probed = state.watch.stage == stopping.PROBE
@@ -122,7 +123,7 @@ class SolveProblem(Problem):
         point = select(fell_back, lowest, point)
 
         level, grad_size = self._level(point), vectors.largest(point.grad).astype(step.dtype)
-        watch = stopping.observe(state.watch, stuck, level, grad_size, self.method.noise)
+        watch = stopping.observe(state.watch, stuck, level, grad_size, self.method)
         begun = stopping.begin(level, grad_size, self.rule.starts_along_gradient)
         watch = select(first, begun, select(ended, watch, state.watch))
         s, y = vectors.subtract((trial.params, trial.grad), (start.params, start.grad))
@@ -171,14 +172,14 @@ class SolveProblem(Problem):
         """A new direction and the search along it. `stage` is that of a restart, or else 0."""
         point, dtype, grad = state.point, self.gtol.dtype, vectors.widen(state.point.grad)
         hessian = functools.partial(self.objective.hessian_product, point.params)
-        rescaled = stage >= stopping.RESCALED
+        rescaled = (stage == stopping.RESCALED) | (stage == stopping.PROBE)
         direction = self.rule.direction(state.memory, Turn(grad, move, hessian, needed, alone))
         rescale = functools.partial(
             stopping.rescaled_descent, grad, point.params, self.params, stage == stopping.PROBE
         )
         direction = choose(rescaled, rescale, direction, alone)
         value, slope = self._level(point), vectors.dot(grad, direction).astype(dtype)
-        search = machine.start(self.method, state.history, value, slope)
+        search = machine.start(self.method, state.history, value + state.watch.lift, slope)
         eps = vectors.epsilon([self.params, point.value])
         reach = stopping.probe_step(value, slope, self.method.noise, eps)
         reach = jnp.minimum(reach, self.method.max_step)
