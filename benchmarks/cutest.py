@@ -157,7 +157,7 @@ def compare_searches(problems, base):
 
 
 def count_false_successes(problems):
-    records = {name: run(name, ours(getattr(jaxwolfe, name)()), problems) for name in SOLVERS[:4]}
+    records = {name: run(name, ours(getattr(jaxwolfe, name)()), problems) for name in SOLVERS}
     rows = [[f"jaxwolfe.{name}", false_successes(record)] for name, record in records.items()]
     table("Float32", ["solver", "false successes"], rows)
 

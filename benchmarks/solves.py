@@ -194,7 +194,7 @@ def widths():
     rows = []
     for make in workloads.MAIN + workloads.MORE:
         with workloads.loaded(make) as work:
-            fixed = [w for w in (4, 16, 64, 256, 1024) if work.size / 256 <= w < 4 * work.size]
+            fixed = [w for w in (1, 4, 16, 64, 256, 1024) if w < 4 * work.size]
             runs = {
                 w: Timed(jax.vmap(solver_for(work, w)), work.starts, work.data)
                 for w in [None, *fixed]

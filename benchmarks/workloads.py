@@ -144,8 +144,22 @@ def denoise(size=64):
     return Workload(loss, jnp.asarray(noisy), jnp.asarray(noisy), gtol=1e-5)
 
 
+def kriging(size=256):
+    """Library calls: the likelihood of a Gaussian process on 20 points, by a Cholesky factor."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 5, 20)
+    observed = np.sin(t * rng.uniform(0.5, 2, (size, 1))) + 0.2 * rng.normal(size=(size, t.size))
+
+    def loss(p, y):
+        signal = jnp.exp(p[0] - jnp.exp(p[1]) * (t[:, None] - t) ** 2)
+        factor = jnp.linalg.cholesky(signal + jnp.exp(p[2]) * np.eye(t.size))
+        white = jax.scipy.linalg.solve_triangular(factor, y, lower=True)
+        return white @ white / 2 + jnp.sum(jnp.log(jnp.diag(factor)))
+
+    return Workload(loss, jnp.zeros((size, 3)), jnp.asarray(observed))
+
+
 MAIN = (logistic, rosenbrock, curvefit)
-MORE = (softmax, garch, locate, poisson, denoise)
+MORE = (softmax, garch, locate, poisson, denoise, kriging)
 FLOAT32 = (softmax, locate)
 
 

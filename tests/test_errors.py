@@ -96,3 +96,12 @@ def test_traced_options_out_of_range_fail_without_moving():
     for result in jax.vmap(both)(c1, c2):
         assert result.success.tolist() == [False, False, False, False, True]
         assert (result.params[:4] == X).all()
+
+
+def test_a_replaced_update_leaves_a_plain_transformation():
+    search, solver = (f()._replace(update=print) for f in (jw.strong_wolfe, jw.lbfgs))
+    assert search.update is solver.update is print
+    with pytest.raises(TypeError, match="linesearch must be"):
+        jw.lbfgs(linesearch=search)
+    with pytest.raises(TypeError, match="solver must be"):
+        jw.minimize(jnp.square, 1.0, solver=solver)

@@ -101,6 +101,22 @@ def test_a_value_that_cancels_to_zero_is_at_its_floor(fun, float32):
     assert np.abs(fit.params).max() < 2e-3
 
 
+@pytest.mark.parametrize(("dtype", "scale", "gtol"), [("float64", 1e3, 1e-8), ("float32", 1, 1e-4)])
+def test_slopes_carry_a_solve_on_where_the_value_has_cancelled(dtype, scale, gtol):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(50, 30, 6)) * np.logspace(-1, 0, 6)
+    y = x @ (scale * rng.normal(size=(50, 6, 1))) + 1e-3 * rng.normal(size=(50, 30, 1))
+    moments = [m.astype(dtype) for m in (x.mT @ x, (x.mT @ y)[..., 0], (y**2).sum((1, 2)))]
+
+    def fit(xx, xy, yy):
+        return minimize(lambda w: w @ xx @ w - 2 * xy @ w + yy, jnp.zeros(6, dtype), gtol=gtol)
+
+    fits = jax.jit(jax.vmap(fit))(*moments)
+    assert jnp.all(fits.status == Status.SUCCESS)
+    expected = np.linalg.solve(x.mT @ x, x.mT @ y)[..., 0]
+    np.testing.assert_allclose(fits.params, expected, atol=20 * gtol)
+
+
 def test_badly_scaled_parameters(float32):
     t = jnp.linspace(50, 800, 14)
 

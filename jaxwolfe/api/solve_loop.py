@@ -122,6 +122,7 @@ class SolveProblem(Problem):
         )
         point = select(fell_back, lowest, point)
 
+        # Learn from it.
         level, grad_size = self._level(point), vectors.largest(point.grad).astype(step.dtype)
         watch = stopping.observe(state.watch, stuck, level, grad_size, self.method)
         begun = stopping.begin(level, grad_size, self.rule.starts_along_gradient)
@@ -129,6 +130,7 @@ class SolveProblem(Problem):
         s, y = vectors.subtract((trial.params, trial.grad), (start.params, start.grad))
         move = Move(s, y, taken=taken & ~stuck)
         history = self.method.remember(state.history, search.origin, search.best, move.taken)
+
         state = state._replace(
             point=point,
             lowest=lowest,
@@ -142,6 +144,7 @@ class SolveProblem(Problem):
         )
         status = self._status(state, reading, grad_size)
 
+        # Start the next search.
         turning = (first | ended) & (status == RUNNING)
         stage = jnp.where(stuck, watch.stage, 0)
         turn = functools.partial(self._turn, state, move, stage, turning, alone)

@@ -46,6 +46,8 @@ class Solver(optax.GradientTransformationExtraArgs):
 
     _rule: Rule
     _method: Method
+    # After `_replace`, only a plain transformation is left.
+    _make = optax.GradientTransformationExtraArgs._make
 
     def __new__(cls, rule: Rule, method: Method) -> Self:
         init, update = (functools.partial(f, rule, method) for f in (_init, _update))

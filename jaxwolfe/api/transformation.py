@@ -40,6 +40,8 @@ class LineSearch(optax.GradientTransformationExtraArgs):
     """
 
     _method: Method
+    # After `_replace`, only a plain transformation is left.
+    _make = optax.GradientTransformationExtraArgs._make
 
     def __new__(cls, method: Method) -> Self:
         init, update = functools.partial(init_state, method), functools.partial(_update, method)

@@ -115,9 +115,8 @@ def _finite_difference(
     estimates = (ahead - behind) / (2 * spacings)
     # Rounding moves each value by its last digits, and each point by those of the parameters.
     steepest = jnp.abs(both.slope).reshape(2, -1).max(0)
-    shift = jnp.abs(step) + (vectors.largest(line.params) / vectors.largest(line.direction)).astype(
-        step.dtype
-    )
+    span = vectors.largest(line.params) / vectors.largest(line.direction)
+    shift = jnp.abs(step) + span.astype(step.dtype)
     blur = jnp.maximum(jnp.abs(ahead), jnp.abs(behind)) + steepest * shift
     rounding = ROUNDING_ULPS * eps * blur / spacings
     errors = jnp.abs(jnp.diff(estimates)) + rounding[1:]

@@ -148,19 +148,16 @@ def _mark_trials(axes: Any, found: Trace, heights: Any) -> None:
     low, high = axes.get_ylim()
     edge = 0.09 * (high - low)
     last_label = np.full(2, np.inf)
-    for number, (step, height) in enumerate(
-        zip(found.steps.tolist(), heights.tolist(), strict=True), 1
-    ):
-        marker = (
-            "x"
-            if not np.isfinite(height)
-            else "^"
-            if height > high
-            else "v"
-            if height < low
-            else "o"
-        )
-        shown = height if marker == "o" else low + edge if marker == "v" else high - edge
+    trials = zip(found.steps.tolist(), heights.tolist(), strict=True)
+    for number, (step, height) in enumerate(trials, 1):
+        if not np.isfinite(height):
+            marker, shown = "x", high - edge
+        elif height > high:
+            marker, shown = "^", high - edge
+        elif height < low:
+            marker, shown = "v", low + edge
+        else:
+            marker, shown = "o", height
         taken = step == float(found.step)
         axes.plot(step, shown, marker, color=_GOOD if taken else _TRIAL, zorder=4 if taken else 3)
         # Trials that converge on one spot would print their numbers on top of each other.

@@ -11,7 +11,6 @@ from jaxwolfe.api import arguments
 from jaxwolfe.api.search_loop import SearchProblem
 from jaxwolfe.common import Flag, PyTree, select
 from jaxwolfe.engine import vectors
-from jaxwolfe.engine.objective import Call
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.method import Method
 
@@ -21,7 +20,7 @@ def line_through(
 ) -> SearchProblem:
     """The line to examine. An aux output of `fun` is ignored."""
     call = arguments.positional_call(fun, args, has_aux=False)
-    return arguments.search_problem(Call(fun, call.args, {}, None), params, direction, method)[0]
+    return arguments.search_problem(call._replace(has_aux=None), params, direction, method)[0]
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """The plain loop of one problem, in as few kernels as XLA can manage."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -35,7 +36,7 @@ def _advance(problem: Problem, state: Any, point: Point) -> Any:
     return problem.advance(state, point, alone=True)
 
 
-def _loop(problem: Problem, state: Any, advance: Any) -> PyTree:
+def _loop(problem: Problem, state: Any, advance: Callable[[Problem, Any, Point], Any]) -> PyTree:
     state = mesh_axes.while_loop(
         lambda state: ~problem.done(state),
         lambda state: advance(problem, state, problem.evaluate(state)),

@@ -1,8 +1,8 @@
 """Has XLA compile a whole loop over small arrays as one CPU kernel.
 
 Otherwise each array of a trip gets a kernel of its own, and on a small problem compiling and
-launching those costs many times the arithmetic. XLA does this unasked only for the tiniest loops,
-and marks them with the attribute that is set here.
+launching those costs many times the arithmetic. XLA does this unasked for loops that it finds
+small enough, which before JAX 0.12 is only the tiniest. It marks them with the attribute set here.
 
 Before JAX 0.12, XLA aborts if such a kernel holds a library call or a collective, or has an
 argument that it does not use. So `fits` lets through only what is known to need no library, and

@@ -5,7 +5,7 @@ fails inside a derivative rule under `shard_map`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,6 +13,8 @@ from jax import lax
 from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.engine import mesh_axes, vectors
 from jaxwolfe.engine.vectors import add_scaled, dot
+
+Product = Callable[[PyTree], PyTree]
 
 
 class _Solve(NamedTuple):
@@ -25,7 +27,7 @@ class _Solve(NamedTuple):
 
 
 def solve(
-    product: Callable[[PyTree], PyTree],
+    product: Product,
     target: PyTree,
     tolerance: float,
     budget: int,
@@ -62,19 +64,13 @@ def solve(
     return vectors.scale(peak, end.solution)
 
 
-def solve_differentiably(
-    product: Callable[[PyTree], PyTree],
-    target: PyTree,
-    tolerance: float,
-    budget: int,
-    needed: Flag | bool = True,
-) -> PyTree:
+def solve_differentiably(product: Product, target: PyTree, *limits: Any) -> PyTree:
     """`solve`, with the derivative of an exact solution in both modes."""
 
-    def forward(product: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
-        return solve(product, target, tolerance, budget, needed)
+    def forward(product: Product, target: PyTree) -> PyTree:
+        return solve(product, target, *limits)
 
-    def transposed(product: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
+    def transposed(product: Product, target: PyTree) -> PyTree:
         # A complex cotangent is the conjugate of a vector of the real space.
         return vectors.conj(forward(product, vectors.conj(target)))
 

@@ -4,7 +4,6 @@ A lane that finishes writes out its result and takes the next problem, so the wo
 mean number of trips and the working memory follows the number of lanes.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -93,15 +92,12 @@ def run_pooled(batch: Batch, width: int, one: Problem) -> PyTree:
 def run_in_turn(batch: Batch, one: Problem) -> PyTree:
     """A pool of one lane: the plain loop, on one problem after another."""
     if alone.is_small(one):
-        return kernel.call(_in_turn_plainly, batch)
-    return _in_turn(alone.run, batch)
+        return kernel.call(_each, batch)
+    return _each(batch, alone.run)
 
 
-def _in_turn(run: Callable[[Problem], PyTree], batch: Batch) -> PyTree:
+def _each(batch: Batch, run: Callable[[Problem], PyTree] = alone.run_plainly) -> PyTree:
     return lax.map(lambda index: run(batch.take(index)), jnp.arange(batch.size, dtype=jnp.int32))
-
-
-_in_turn_plainly = functools.partial(_in_turn, alone.run_plainly)
 
 
 def run_side_by_side(batch: Batch) -> PyTree:

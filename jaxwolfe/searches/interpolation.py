@@ -23,9 +23,8 @@ def stride(base: int, count: Scalar) -> Scalar:
 
 def inverse_stride(base: int, count: Scalar) -> Scalar:
     """`base ** -count`: how much trial number `count` may shrink the step."""
-    return (1 << (MAX_DOUBLINGS - _doublings(base, count))).astype(
-        count.dtype
-    ) * 2.0**-MAX_DOUBLINGS
+    scaled = 1 << (MAX_DOUBLINGS - _doublings(base, count))
+    return scaled.astype(count.dtype) * 2.0**-MAX_DOUBLINGS
 
 
 def _doublings(base: int, count: Scalar) -> Scalar:

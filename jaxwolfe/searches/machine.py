@@ -66,7 +66,8 @@ def advance(
 ) -> tuple[SearchState, Flag]:
     """Take in φ and φ' at `state.step`. Also returns whether this trial is now `state.best`.
 
-    `moved` is false if the step was too short to change any parameter.
+    `moved` is false if the step was too short to change any parameter. `alone` is true outside a
+    batch, where work that is not needed can be skipped.
     """
     origin, running = state.origin, state.status == RUNNING
     num_evals = state.num_evals + running.astype(jnp.int32)
