@@ -153,3 +153,11 @@ def test_working_memory_follows_the_width_not_the_batch():
         return solve.lower(jnp.zeros((size, 10))).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch_bytes(100_000) <= scratch_bytes(1000)
+
+
+def test_a_batch_of_few_rounds_fills_every_round():
+    evaluations = []
+    fun = counting(jnp.square, evaluations)
+    found = jax.vmap(lambda x: search(fun, x, -x, value=x * x, grad=2 * x))(jnp.ones(300))
+    assert found.num_evals.sum() == 300
+    assert evaluations == [150, 150]

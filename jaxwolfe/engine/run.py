@@ -68,7 +68,7 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
     def pooled() -> PyTree:
         one = batch.take(jnp.zeros((), jnp.int32))
         mapped = batch.structure.unflatten(map(any, batch.mapped))
-        lanes = min(width or automatic_width(one, mapped), batch.size)
+        lanes = min(width or automatic_width(one, mapped, batch.size), batch.size)
         results = pool.run_in_turn(batch, one) if lanes == 1 else pool.run_pooled(batch, lanes, one)
         return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)
 

@@ -20,9 +20,12 @@ STATE_BYTES = 8 * 1024 * 1024
 MAX_WIDTH = 256
 """Enough to hide the fixed cost of a trip. More lanes only stand idle for longer at the end."""
 
+FEW_ROUNDS = 4
+"""A batch that fills the lanes at most this often is cut into equal rounds, none half idle."""
 
-def automatic_width(problem: Problem, mapped: Problem) -> int:
-    """The width for problems like `problem`. The leaves of `mapped` say which of its are."""
+
+def automatic_width(problem: Problem, mapped: Problem, size: int) -> int:
+    """The width for `size` problems like `problem`. `mapped` flags the leaves that differ."""
     if alone.is_small(problem):
         return 1  # One kernel for the whole batch is quicker than a pool, to compile and to run.
     objective, flags = problem.objective, mapped.objective
@@ -34,7 +37,10 @@ def automatic_width(problem: Problem, mapped: Problem) -> int:
     state = sum(map(_bytes, jax.tree.leaves(jax.eval_shape(problem.start))))
     budgets = max(ARRAY_BYTES, shared) // max(own, 1), max(STATE_BYTES, shared) // state
     width = max(1, min(MAX_WIDTH, *budgets))
-    return width if width < 8 else width // 8 * 8  # Whole SIMD registers.
+    if width >= 8:
+        width -= width % 8  # Whole SIMD registers.
+    rounds = math.ceil(size / width)
+    return math.ceil(size / rounds) if rounds <= FEW_ROUNDS else width
 
 
 def _bytes(kind: Any) -> int:
