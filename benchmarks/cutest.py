@@ -122,7 +122,7 @@ def compare_solvers(problems, base, picture):
         left = [
             p.name for p, n in zip(problems, records[name].evaluations, strict=True) if np.isinf(n)
         ]
-        print(f"\nNot solved by {name}: {', '.join(left)}")
+        print(f"\nNot solved by {name}: {', '.join(left) or 'none'}")
     draw_profile(records, picture)
 
 

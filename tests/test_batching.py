@@ -147,9 +147,10 @@ def test_stragglers_are_finished_alone():
     assert sum(evaluations) < 1.5 * fits.num_evals.sum()
 
 
-def test_working_memory_follows_the_width_not_the_batch():
+@pytest.mark.parametrize("width", [None, 8])
+def test_working_memory_follows_the_width_not_the_batch(width):
     def scratch_bytes(size):
-        solve = jax.jit(jax.vmap(lambda x: minimize(rosenbrock, x, width=8)))
+        solve = jax.jit(jax.vmap(lambda x: minimize(rosenbrock, x, width=width)))
         return solve.lower(jnp.zeros((size, 10))).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch_bytes(100_000) <= scratch_bytes(1000)

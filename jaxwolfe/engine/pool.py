@@ -97,7 +97,11 @@ def run_in_turn(batch: Batch, one: Problem) -> PyTree:
 
 
 def _each(batch: Batch, run: Callable[[Problem], PyTree] = alone.run_plainly) -> PyTree:
-    return lax.map(lambda index: run(batch.take(index)), jnp.arange(batch.size, dtype=jnp.int32))
+    def solve(index: jax.Array, _: None) -> tuple[jax.Array, PyTree]:
+        return index + 1, run(batch.take(index))
+
+    # A counter, since an array of indices would be working memory that grows with the batch.
+    return lax.scan(solve, jnp.zeros((), jnp.int32), length=batch.size)[1]
 
 
 def run_side_by_side(batch: Batch) -> PyTree:
