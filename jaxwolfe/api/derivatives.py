@@ -71,11 +71,8 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[trees.Leaves, trees.Leaves]:
     flat, restore = vectors.ravel_real(push)
     product = objective.hessian_product(params)
     tol = float(jnp.finfo(flat.dtype).eps) ** 0.75
-    change = lax.custom_linear_solve(
-        lambda vector: vectors.ravel_real(product(restore(vector)))[0],
-        -flat,
-        solve=lambda times, target: linear_solve.solve(times, target, tol, 10 * flat.size),
-        symmetric=True,
+    change = linear_solve.solve_differentiably(
+        lambda vector: vectors.ravel_real(product(restore(vector)))[0], -flat, tol, 10 * flat.size
     )
     return params, vectors.cast_like(restore(change), params)
 

@@ -176,16 +176,17 @@ def _step(rule: Rule, request: Request, state: SolverState) -> tuple[Leaves, Sol
     failed = ~made_a_step(state.search.info.status)
     memory = rule.learn(state.memory, move, forget=failed)
 
-    # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
-    free = [jnp.any(leaf != 0) for leaf in grad]
-
-    def keep_free(vector: Leaves) -> Leaves:
-        return [select(f, x, jnp.zeros_like(x)) for f, x in zip(free, vector, strict=True)]
-
     def hessian() -> Callable[[Leaves], Leaves]:
+        # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
+        free = [jnp.any(leaf != 0) for leaf in grad]
         product = request.objective.hessian_product(params)
-        # The identity on frozen leaves keeps the matrix symmetric and invertible.
-        return lambda v: list(map(select, free, product(keep_free(v)), v))
+
+        def times(vector: Leaves) -> Leaves:
+            # The identity on frozen leaves keeps the matrix symmetric and invertible.
+            image = product(list(map(select, free, vector, vectors.zeros_like(vector))))
+            return list(map(select, free, image, vector))
+
+        return times
 
     turn = Turn(vectors.widen(grad), move, hessian, jnp.ones((), bool), differentiable=True)
     direction = vectors.cast_like(rule.direction(memory, turn), request.updates)
