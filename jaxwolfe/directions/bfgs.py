@@ -1,12 +1,13 @@
 """BFGS with a dense inverse Hessian."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, PyTree, first_match
+from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.directions.rule import Move, Rule, Turn, curvature, unit_scale
 from jaxwolfe.engine.branches import choose
 from jaxwolfe.linalg import vectors
@@ -18,9 +19,18 @@ OVERSIZE = 3.0
 """The first step runs along the stiffest directions, so the matrix that it suggests is too small.
 Much more than this, and the second step can leave the basin."""
 
+YOUTH = 3
+"""For this many steps, most of the matrix is still its first guess."""
+
+MAX_MEMBER = 5.0
+"""The rank-one member is cut off here, since it has no bound as the matrix comes right."""
+
 CHANCE, MAX_SPREAD = 30.0, 1e8
 """Units that are estimated from one step can differ by the first factor and still be alike.
 Beyond the second they are more likely to come from a symmetry of the start."""
+
+MAX_LEAP = 3.0
+"""How many times its own size a parameter may be expected to move, to gain the values in play."""
 
 
 class Model(NamedTuple):
@@ -42,39 +52,74 @@ class BFGS(Rule):
 
     def learn(self, memory: Model, move: Move, forget: Flag, alone: bool = False) -> Model:
         sy, _, usable = curvature(move)
-        s, y = (vectors.ravel_real(change)[0] for change in move[:2])
-
-        def first() -> jax.Array:
-            diagonal = _first_diagonal(move)
-            return jnp.diag(OVERSIZE * sy / jnp.sum(y * diagonal * y) * diagonal)
-
-        matrix = choose(~memory.informed, first, memory.inverse_hessian, alone)
-        image = _times(matrix, y)
-        stretch = jnp.sum(y * image) / sy
-        # Self-scaling. BFGS soon corrects a matrix that is too large, but hardly one too small.
-        growth = jnp.maximum(1, 1 / stretch)
-        half = (0.5 * (1 + growth * stretch) * s - growth * image) / sy
-        updated = growth * matrix + (s[:, None] * half[None] + half[:, None] * s[None])
-        usable &= (stretch > 0) & jnp.isfinite(jnp.sum(half * s))
-        informed = first_match((forget, False), (usable, True), otherwise=memory.informed)
-        return Model(jnp.where(usable, updated, memory.inverse_hessian), informed)
+        learnt = choose(usable, lambda: _updated(memory, move, sy, alone), memory, alone)
+        return learnt._replace(informed=learnt.informed & ~forget)
 
     def direction(self, memory: Model, turn: Turn) -> PyTree:
         flat, restore = vectors.ravel_real(turn.grad)
         newton = _times(memory.inverse_hessian, flat)
-        return restore(-jnp.where(memory.informed, newton, unit_scale(flat) * flat))
+        return restore(
+            -choose(~memory.informed, lambda: unit_scale(flat) * flat, newton, turn.alone)
+        )
 
 
-def _first_diagonal(move: Move) -> jax.Array:
-    """Up to a factor: 1, but more for a parameter whose unit is clearly the larger."""
-    if move.units is None:
-        return jnp.ones_like(vectors.ravel_real(move.params_change)[0])
+def _updated(memory: Model, move: Move, sy: Scalar, alone: bool) -> Model:
+    """An update of Broyden's family. Its member is 1 for BFGS, and any from 0 up stays definite.
 
-    def both_parts(unit: jax.Array, leaf: jax.Array) -> jax.Array:
-        return jax.lax.complex(unit, unit) if jnp.iscomplexobj(leaf) else unit
+    BFGS soon corrects a matrix that is too large, but hardly one that is too small. So then a young
+    matrix is scaled up as a whole. An older one would lose what it knows, and takes the member
+    that is the symmetric rank-one update.
+    """
+    s, y = (vectors.ravel_real(change)[0] for change in move[:2])
+    first = functools.partial(_first_matrix, move, y, sy)
+    # The first step goes blind, and is often too long for any model of its values.
+    factor = jnp.where(memory.informed, move.steepening, 1).astype(sy.dtype)
+    y, sy = factor * y, factor * sy
+    matrix = choose(~memory.informed, first, memory.inverse_hessian, alone)
+    image, weight = _times(matrix, y), 1 / sy
+    stretch = jnp.sum(y * image) * weight
+    too_small, young = stretch < 1, jnp.asarray(move.age < YOUTH)
+    boost = 1 / jnp.where(young, stretch, jnp.maximum(1 - stretch, stretch / (MAX_MEMBER - 1)))
+    growth = jnp.where(too_small & young, boost, 1)
+    excess = jnp.where(too_small & ~young, boost, 0)  # Of the member over 1, per unit of stretch.
+    mixed = growth * (1 + excess * stretch)
+    of_s = ((1 + mixed * stretch) * s - mixed * image) * weight
+    of_image = (excess * image - mixed * s) * weight
 
-    units = vectors.ravel_real(jax.tree.map(both_parts, move.units, move.params_change))[0]
-    return jnp.square(jnp.clip(units / (CHANCE * jnp.min(units)), 1, MAX_SPREAD))
+    sound = (stretch > 0) & jnp.isfinite(jnp.sum(of_s * s + of_image * image))
+    growth = jnp.where(sound, growth, 1)
+    of_s, of_image, image = (jnp.where(sound, part, 0) for part in (of_s, of_image, image))
+    matrix = growth * matrix + s[:, None] * of_s[None] + image[:, None] * of_image[None]
+    return Model(matrix, memory.informed | sound)
+
+
+def _first_matrix(move: Move, y: jax.Array, sy: Scalar) -> jax.Array:
+    """A multiple of the identity, but larger for a parameter whose unit is clearly the larger."""
+    diagonal = jnp.ones_like(y)
+    if move.units is not None:
+        units = _safe_units(move, sy)
+        diagonal = jnp.square(jnp.clip(units / (CHANCE * jnp.min(units)), 1, MAX_SPREAD))
+    diagonal *= OVERSIZE * sy / jnp.sum(y * diagonal * y)
+    return jnp.diag(jnp.where(jnp.isfinite(diagonal), diagonal, 0))
+
+
+def _safe_units(move: Move, sy: Scalar) -> jax.Array:
+    """`move.units` as one real vector, with none that would take a parameter far beyond its size.
+
+    On a flat tail of the loss, a parameter seems to have a vast unit, and would leap to where no
+    gradient can bring it back. After a restart, that is worth the risk.
+    """
+    assert move.arrival is not None
+    trial = move.arrival.trial
+    reach = MAX_LEAP * jax.lax.rsqrt(jnp.maximum(jnp.abs(trial.value).astype(sy.dtype), sy))
+
+    def safe(unit: jax.Array, start: jax.Array) -> jax.Array:
+        most = reach.astype(unit.dtype) * jnp.abs(start)
+        unit = jnp.where((most > 0) & ~jnp.asarray(move.restarted), jnp.minimum(unit, most), unit)
+        return jax.lax.complex(unit, unit) if jnp.iscomplexobj(start) else unit
+
+    starts = vectors.subtract(trial.params, move.params_change)
+    return vectors.ravel_real(jax.tree.map(safe, move.units, starts))[0]
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:

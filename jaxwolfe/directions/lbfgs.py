@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxwolfe.common import Flag, PyTree, Scalar, first_match, select
 from jaxwolfe.directions.rule import Move, Rule, Turn, curvature, negate, unit_scale
+from jaxwolfe.engine.branches import choose
 from jaxwolfe.linalg import vectors
 
 DIAGONAL_RATE = 0.25
@@ -101,7 +102,8 @@ class LBFGS(Rule):
 
         vector, shares = lax.fori_loop(0, count, newest_first, (negate(turn.grad), memory.weights))
         scaled = jax.tree.map(lambda d, v: d.astype(v.dtype) * v, memory.diagonal, vector)
-        vector = select(memory.weights[0] > 0, scaled, vectors.scale(unit_scale(turn.grad), vector))
+        plain = lambda: vectors.scale(unit_scale(turn.grad), negate(turn.grad))  # noqa: E731
+        vector = choose(memory.weights[0] <= 0, plain, scaled, turn.alone)
         return lax.fori_loop(0, count, oldest_first, vector)
 
 

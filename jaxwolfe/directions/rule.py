@@ -34,6 +34,10 @@ class Move(NamedTuple):
     restarted: Flag | bool = False
     """Whether this is the step after a restart, when even a rough scale is better than none."""
     arrival: Arrival | None = None
+    age: Scalar | int = 0
+    """How many steps the memory is known to have taken in before this one."""
+    steepening: Scalar | float = 1.0
+    """The curvature at the end of the step, over the mean curvature that the pair shows."""
 
 
 class Turn(NamedTuple):

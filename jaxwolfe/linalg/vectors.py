@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxwolfe.common import PyTree, Scalar
+from jaxwolfe.common import Flag, PyTree, Scalar
 
 
 def wide_dtype(dtype: Any) -> np.dtype:
@@ -94,9 +94,15 @@ def largest(tree: PyTree) -> Scalar:
     return functools.reduce(jnp.maximum, peaks)
 
 
+def within(tree: PyTree, bound: Scalar) -> Flag:
+    """`largest(tree) <= bound`, several times quicker: XLA does not vectorise a maximum."""
+    flags = [jnp.all(jnp.abs(leaf).astype(bound.dtype) <= bound) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.logical_and, flags)
+
+
 def distance(a: PyTree, b: PyTree) -> Scalar:
-    """The largest absolute difference. Equal infinities are 0 apart."""
-    return largest(jax.tree.map(lambda x, y: jnp.where(x == y, 0, x - y), widen(a), widen(b)))
+    """The sum of the absolute differences. Equal infinities are 0 apart."""
+    return total(jax.tree.map(lambda x, y: jnp.where(x == y, 0, abs(x - y)), widen(a), widen(b)))
 
 
 def ravel_real(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:

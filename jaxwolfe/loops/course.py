@@ -68,6 +68,10 @@ class Event(NamedTuple):
     def search_ended(self) -> Flag:
         return self.arrived | self.failed
 
+    @property
+    def any(self) -> Flag:
+        return functools.reduce(jnp.logical_or, self)
+
 
 def blank(zero: Scalar) -> Evidence:
     return Evidence(noise.blank(zero), probe.blank(zero))

@@ -52,7 +52,8 @@ class _Place(NamedTuple):
     """Where a solve stands."""
 
     point: Point
-    lowest: Point
+    passed: Point
+    """The lowest point seen, unless `point` is lower."""
     anchor: Point
     """Where this round began."""
     stiffness: Leaves
@@ -63,6 +64,8 @@ class _Lore(NamedTuple):
     """What it has learnt on the way."""
 
     memory: Any
+    age: Scalar
+    """The steps since the start, or since the memory was last dropped."""
     history: History
     progress: Progress
     kept: Keepsake | None
@@ -116,7 +119,7 @@ class SolveProblem(Problem):
         history = self.method.blank_history(zero.dtype)
         memory = self.rule.blank(wide) if self.memory is None else self.memory
         kept = keepsake.blank(memory) if self.keeps_memory else None
-        lore = _Lore(memory, history, stopping.blank(zero), kept)
+        lore = _Lore(memory, count, history, stopping.blank(zero), kept)
         # Adding −0 changes no bit, so the first trip evaluates the start itself.
         nowhere, floor = negate(vectors.zeros_like(wide)), self._floor(place, zero)
         first = course.anew(course.begin(self.method, history, nowhere, zero, floor))
@@ -154,13 +157,16 @@ class SolveProblem(Problem):
         event = event if alone else jax.tree.map(lambda flag: running & flag, event)
         s, y = vectors.subtract((trial.params, trial.grad), (origin.params, origin.grad))
         move = Move(s, y, event.stepped, arrival=Arrival(event.arrived, state.course.step, whole))
-        reached = self._reach(state.place, floor, trial, move, event, running & reading.finite)
+        reached = self._reach(
+            state.place, floor, trial, move, event, running & reading.finite, alone
+        )
 
-        # Decide how to go on. A clear fall needs no review.
+        # Decide how to go on. A clear fall needs no review, nor does a search that goes on.
         routine = event.stepped & stopping.is_routine(state.lore.progress, floor, reading.value)
         floor = self._floor(reached, evidence.gauge.noise)
         review = functools.partial(self._review, state, reached, floor, event)
-        plan = choose(~routine, review, self._carry_on(state, reached), alone)
+        usual = self._carry_on(state, reached, routine)
+        plan = choose(event.any & ~routine, review, usual, alone)
         lore, move = self._learn(state, going_on, event, move, plan, floor, alone)
 
         # Set a new course.
@@ -204,7 +210,8 @@ class SolveProblem(Problem):
         place, lore = state.place, state.lore
         in_vain = rounds.in_vain(state.rounds, self._floor(place, state.rounds.noise))
         answer = select(in_vain & (state.status != code(Status.SUCCESS)), place.anchor, place.point)
-        point = select(succeeded(state.status), answer, place.lowest)
+        lowest = select(place.point.value < place.passed.value, place.point, place.passed)
+        point = select(succeeded(state.status), answer, lowest)
         memory = None if lore.kept is None else keepsake.best(lore.kept, lore.memory)
         return Solution(point, state.status, state.num_iters, state.num_evals, memory)
 
@@ -219,30 +226,45 @@ class SolveProblem(Problem):
         return point._replace(grad=without(self.box.held(point.params, point.grad), point.grad))
 
     def _reach(
-        self, place: _Place, floor: Floor, trial: Point, move: Move, event: Event, counts: Flag
+        self,
+        place: _Place,
+        floor: Floor,
+        trial: Point,
+        move: Move,
+        event: Event,
+        counts: Flag,
+        alone: bool,
     ) -> _Place:
-        point = select(event.arrived, trial, place.point)
-        lower = counts & (trial.value < place.lowest.value)
+        old = place.point
+        left_lower = event.stepped & (old.value <= trial.value) & (old.value < place.passed.value)
+        saw_lower = (
+            counts & ~event.stepped & (trial.value < jnp.minimum(old.value, place.passed.value))
+        )
+
+        def record() -> tuple[Point, Point]:
+            return select(event.stepped, old, trial), select(event.started, trial, place.anchor)
+
+        unchanged = place.passed, place.anchor
+        passed, anchor = choose(event.started | left_lower | saw_lower, record, unchanged, alone)
+        point = select(event.arrived, trial, old)
         learnt = stiffness.learn(place.stiffness, move, self._level(trial) - floor.value, floor)
         stiff = select(
             event.started, stiffness.blank(learnt), select(counts, learnt, place.stiffness)
         )
-        return _Place(
-            point=point,
-            lowest=select(event.started | lower, trial, place.lowest),
-            anchor=select(event.started, trial, place.anchor),
-            stiffness=stiff,
-            grain=grain_at(self._free(point), stiff).astype(self.gtol.dtype),
-        )
+        grain = grain_at(self._free(point), stiff).astype(self.gtol.dtype)
+        return _Place(point, passed, anchor, stiff, grain)
 
-    def _carry_on(self, state: _State, place: _Place) -> _Plan:
+    def _carry_on(self, state: _State, place: _Place, fell: Flag) -> _Plan:
         no, value = jnp.zeros((), bool), self._level(place.point)
-        progress, units = (
-            stopping.blank(jnp.zeros_like(value))._replace(level=value),
-            place.stiffness,
-        )
+        fresh = stopping.blank(jnp.zeros_like(value))._replace(level=value)
+        progress = select(fell, fresh, state.lore.progress)
         return _Plan(
-            place.point, progress, state.rounds, Decision(*[no] * 5), Ruling(no, no, no), units
+            place.point,
+            progress,
+            state.rounds,
+            Decision(*[no] * 5),
+            Ruling(no, no, no),
+            place.stiffness,
         )
 
     def _review(self, state: _State, place: _Place, floor: Floor, event: Event) -> _Plan:
@@ -250,7 +272,7 @@ class SolveProblem(Problem):
             ended=event.search_ended,
             failed=event.failed,
             misled=event.misled,
-            lowest_value=self._level(place.lowest),
+            lowest_value=self._level(place.passed),
             gain=-0.5 * state.course.step * state.course.search.origin.slope,
             promise=stiffness.promise(place.stiffness, self._free(place.point)).astype(
                 self.gtol.dtype
@@ -260,7 +282,7 @@ class SolveProblem(Problem):
         progress, decision = stopping.decide(state.lore.progress, report, floor)
         next_rounds, ruling = rounds.rule(state.rounds, event, floor, state.num_evals)
         progress = select(ruling.again, stopping.blank(jnp.zeros_like(floor.value)), progress)
-        point = select(decision.fall_back, place.lowest, place.point)
+        point = select(decision.fall_back, place.passed, place.point)
         units = stiffness.units(place.stiffness, self._free(point).grad, floor)
         return _Plan(point, progress, next_rounds, decision, ruling, units)
 
@@ -283,6 +305,8 @@ class SolveProblem(Problem):
             taken=move.taken & ~plan.decision.restart,
             units=plan.units,
             restarted=lore.progress.restarted,
+            age=lore.age,
+            steepening=stiffness.steepening(move, state.place.point, floor),
         )
         kept = lore.kept
         if kept is not None:
@@ -292,9 +316,9 @@ class SolveProblem(Problem):
             lore.history, last.search.origin, last.search.best, move.taken
         )
         history = select(event.search_ended, history, lore.history)
-        return _Lore(
-            self.rule.learn(lore.memory, move, forget, alone), history, plan.progress, kept
-        ), move
+        memory = self.rule.learn(lore.memory, move, forget, alone)
+        age = jnp.where(forget, 0, lore.age + move.taken.astype(jnp.int32))
+        return _Lore(memory, age, history, plan.progress, kept), move
 
     def _turn(
         self,
@@ -340,7 +364,7 @@ class SolveProblem(Problem):
         return floor_at(value, first, place.grain, self.method.noise, measured, eps)
 
     def _is_flat(self, point: Point, within: float = 1.0) -> Flag:
-        return vectors.largest(self._free(point).grad).astype(self.gtol.dtype) <= within * self.gtol
+        return vectors.within(self._free(point).grad, within * self.gtol)
 
     def _level(self, point: Point) -> Scalar:
         """The value of `point` in the dtype of the search."""

@@ -23,6 +23,13 @@ likely to straddle one, needs the square of this."""
 FADING = 0.5
 """What a step that counts leaves of the bounds from before, which were taken somewhere else."""
 
+LONG_STEP = 0.01
+"""The values tell how the curvature changes only along a step whose s·y is this share of them.
+Shorter steps have little to add, and an objective's noise could pass for it."""
+
+CUBIC_SHARE, MAX_STEEPENING = 0.75, 3.0
+"""How far the cubic is believed."""
+
 
 def blank(params: Leaves) -> Leaves:
     """The square roots of the bounds, which stay in range wherever the gradient does."""
@@ -39,6 +46,18 @@ def learn(stiffness: Leaves, move: Move, change: Scalar, floor: Floor) -> Leaves
     seen = vectors.scale(weight, list(map(jnp.abs, move.grad_change)))
     usable = (move.taken | (near & (sy > 0))) & jnp.isfinite(sy)
     return select(usable, list(map(jnp.maximum, kept, seen)), stiffness)
+
+
+def steepening(move: Move, start: Point, floor: Floor) -> Scalar:
+    """`Move.steepening`, by the cubic with the values and slopes at both ends of the step.
+
+    The `floor` is that of the end.
+    """
+    s, dtype = move.params_change, floor.value.dtype
+    sy, slope = (vectors.dot(s, other).astype(dtype) for other in (move.grad_change, start.grad))
+    gap = floor.value - start.value.astype(dtype) - slope - sy / 2
+    factor = jnp.clip(1 - 6 * CUBIC_SHARE * gap / sy, 1 / MAX_STEEPENING, MAX_STEEPENING)
+    return jnp.where(sy > LONG_STEP * jnp.abs(floor.value) + CLEAR * floor.error, factor, 1)
 
 
 def promise(stiffness: Leaves, point: Point) -> Scalar:

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxwolfe.common import Flag, Scalar, first_match, select
 from jaxwolfe.engine.branches import choose
 from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
-from jaxwolfe.searches.method import Method, Proposal
+from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import RUNNING, Status, code
 
 
@@ -71,23 +72,32 @@ def advance(
     `moved` is false if the step was too short to change any parameter. `alone` is true outside a
     batch, where work that is not needed can be skipped.
     """
-    origin, running = state.origin, state.status == RUNNING
-    num_evals = state.num_evals + running.astype(jnp.int32)
-    count = num_evals.astype(value.dtype)
+    running, finite = state.status == RUNNING, jnp.isfinite(value) & jnp.isfinite(slope)
+    counted = state._replace(num_evals=state.num_evals + running.astype(jnp.int32))
+    trial = Trial(state.step, value, slope)
+    exact = running & finite & moved & (state.origin.slope != 0)
+    exact &= method.accepts(state.origin, trial)
+    yes, success = jnp.ones((), bool), jnp.asarray(code(Status.SUCCESS))
+    accepted = counted._replace(best=trial, saw_finite=yes, status=success), yes
+    refuse = functools.partial(_refuse, method, counted, trial, finite, moved)
+    return choose(~exact, refuse, accepted, alone)
 
-    finite = jnp.isfinite(value) & jnp.isfinite(slope)
-    trial = Trial(state.step, jnp.where(finite, value, jnp.inf), jnp.where(finite, slope, jnp.inf))
-    usable = finite & moved
-    level = origin.slope == 0
-    exact = usable & ~level & method.accepts(origin, trial)
+
+def _refuse(
+    method: Method, state: SearchState, trial: Trial, finite: Flag, moved: Flag
+) -> tuple[SearchState, Flag]:
+    """`advance` for a trial, already counted, that does not meet the conditions exactly."""
+    origin, running, num_evals = state.origin, state.status == RUNNING, state.num_evals
+    count = num_evals.astype(trial.value.dtype)
+    trial = Trial(trial.step, *(jnp.where(finite, part, jnp.inf) for part in trial[1:]))
+    usable, level = finite & moved, origin.slope == 0
     approximate = usable & ~level & method.approximates(origin, trial)
-    keep = running & (exact | approximate | (usable & (trial.value < state.best.value)))
+    keep = running & (approximate | (usable & (trial.value < state.best.value)))
 
     unseen = finite & (~moved | lost_in_noise(origin, trial, method.noise))
-    propose = functools.partial(method.propose, state.notes, origin, trial, unseen, count)
-    # Most trials are accepted, and then no proposal is read.
-    unread = Proposal(state.notes, state.step, exact)
-    notes, step, stalled = choose(~exact, propose, unread, alone)
+    proposal = method.propose(state.notes, origin, trial, unseen, count)
+    # Without the barrier, XLA repeats the work in the kernel of every array that depends on it.
+    keep, (notes, step, stalled) = jax.tree.map(lax.optimization_barrier, (keep, proposal))
     longest = _longest_step(method)
     capped = (trial.step >= longest) & (step > trial.step)
     stalled |= ~(step > 0)
@@ -98,7 +108,6 @@ def advance(
     status = first_match(
         (~running, state.status),
         (level, code(Status.ZERO_SLOPE)),
-        (exact, code(Status.SUCCESS)),
         (approximate, code(Status.APPROXIMATE)),
         (capped, code(Status.MAX_STEP)),
         ((stalled | spent) & saw_only_nan, code(Status.NON_FINITE)),
