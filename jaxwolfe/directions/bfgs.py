@@ -72,19 +72,18 @@ def _updated(memory: Model, move: Move, sy: Scalar, alone: bool) -> Model:
     """
     s, y = (vectors.ravel_real(change)[0] for change in move[:2])
     first = functools.partial(_first_matrix, move, y, sy)
+    matrix = choose(~memory.informed, first, memory.inverse_hessian, alone)
     # The first step goes blind, and is often too long for any model of its values.
     factor = jnp.where(memory.informed, move.steepening, 1).astype(sy.dtype)
-    y, sy = factor * y, factor * sy
-    matrix = choose(~memory.informed, first, memory.inverse_hessian, alone)
     image, weight = _times(matrix, y), 1 / sy
-    stretch = jnp.sum(y * image) * weight
+    stretch = jnp.sum(y * image) * (weight * factor)
     too_small, young = stretch < 1, jnp.asarray(move.age < YOUTH)
     boost = 1 / jnp.where(young, stretch, jnp.maximum(1 - stretch, stretch / (MAX_MEMBER - 1)))
     growth = jnp.where(too_small & young, boost, 1)
     excess = jnp.where(too_small & ~young, boost, 0)  # Of the member over 1, per unit of stretch.
     mixed = growth * (1 + excess * stretch)
-    of_s = ((1 + mixed * stretch) * s - mixed * image) * weight
-    of_image = (excess * image - mixed * s) * weight
+    of_s = (1 + mixed * stretch) * (weight / factor) * s - mixed * weight * image
+    of_image = excess * weight * factor * image - mixed * weight * s
 
     sound = (stretch > 0) & jnp.isfinite(jnp.sum(of_s * s + of_image * image))
     growth = jnp.where(sound, growth, 1)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxwolfe.common import Flag, PyTree, Scalar
+from jaxwolfe.engine.cpu import sums
 
 
 def wide_dtype(dtype: Any) -> np.dtype:
@@ -78,8 +79,8 @@ def move(params: PyTree, step: Scalar, direction: PyTree) -> PyTree:
 def total(tree: PyTree) -> Scalar:
     """The sum of all the components of a real tree."""
     dtype = scalar_dtype(tree)
-    sums = [jnp.sum(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    return functools.reduce(jnp.add, sums)
+    parts = [sums.total(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(jnp.add, parts)
 
 
 def dot(a: PyTree, b: PyTree) -> Scalar:

@@ -157,6 +157,8 @@ class SolveProblem(Problem):
         event = event if alone else jax.tree.map(lambda flag: running & flag, event)
         s, y = vectors.subtract((trial.params, trial.grad), (origin.params, origin.grad))
         move = Move(s, y, event.stepped, arrival=Arrival(event.arrived, state.course.step, whole))
+        steepening = stiffness.steepening(move, origin.grad, reading.value - floor.value, floor)
+        move = move._replace(steepening=steepening)
         reached = self._reach(
             state.place, floor, trial, move, event, running & reading.finite, alone
         )
@@ -241,16 +243,16 @@ class SolveProblem(Problem):
             counts & ~event.stepped & (trial.value < jnp.minimum(old.value, place.passed.value))
         )
 
-        def record() -> tuple[Point, Point]:
-            return select(event.stepped, old, trial), select(event.started, trial, place.anchor)
+        def record() -> tuple[Point, Point, Leaves]:
+            fresh = trial, stiffness.blank(place.stiffness)
+            anchor, stiff = select(event.started, fresh, (place.anchor, place.stiffness))
+            return select(event.stepped, old, trial), anchor, stiff
 
-        unchanged = place.passed, place.anchor
-        passed, anchor = choose(event.started | left_lower | saw_lower, record, unchanged, alone)
-        point = select(event.arrived, trial, old)
-        learnt = stiffness.learn(place.stiffness, move, self._level(trial) - floor.value, floor)
-        stiff = select(
-            event.started, stiffness.blank(learnt), select(counts, learnt, place.stiffness)
-        )
+        unchanged = place.passed, place.anchor, place.stiffness
+        notable = event.started | left_lower | saw_lower
+        passed, anchor, stiff = choose(notable, record, unchanged, alone)
+        point, change = select(event.arrived, trial, old), self._level(trial) - floor.value
+        stiff = stiffness.learn(stiff, move, change, floor, counts & ~event.started)
         grain = grain_at(self._free(point), stiff).astype(self.gtol.dtype)
         return _Place(point, passed, anchor, stiff, grain)
 
@@ -306,7 +308,6 @@ class SolveProblem(Problem):
             units=plan.units,
             restarted=lore.progress.restarted,
             age=lore.age,
-            steepening=stiffness.steepening(move, state.place.point, floor),
         )
         kept = lore.kept
         if kept is not None:

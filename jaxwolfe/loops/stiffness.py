@@ -8,7 +8,7 @@ that has hardly moved, which is the one that a solver's own model gets wrong.
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import PyTree, Scalar, select
+from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.directions.rule import Move, unit_scale
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.floor import LAST_PLACES, Floor, last_places
@@ -36,28 +36,26 @@ def blank(params: Leaves) -> Leaves:
     return [jnp.zeros_like(leaf.real) for leaf in params]
 
 
-def learn(stiffness: Leaves, move: Move, change: Scalar, floor: Floor) -> Leaves:
+def learn(stiffness: Leaves, move: Move, change: Scalar, floor: Floor, counts: Flag) -> Leaves:
     """Take in a trial that changed the value by `change`, from the point whose `floor` is given."""
     sy = vectors.dot(move.params_change, move.grad_change).astype(change.dtype)
     clear = CLEAR * floor.error
     near = jnp.abs(change) <= jnp.maximum(jnp.abs(floor.value), clear)
-    kept = vectors.scale(jnp.where(move.taken & (sy > clear), FADING, 1), stiffness)
-    weight = jax.lax.rsqrt(jnp.maximum(sy, jnp.where(move.taken, clear, CLEAR * clear)))
+    usable = counts & (move.taken | (near & (sy > 0))) & jnp.isfinite(sy)
+    kept = vectors.scale(jnp.where(usable & move.taken & (sy > clear), FADING, 1), stiffness)
+    least = jnp.where(move.taken, clear, CLEAR * clear)
+    weight = jax.lax.rsqrt(jnp.where(usable, jnp.maximum(sy, least), jnp.inf))
     seen = vectors.scale(weight, list(map(jnp.abs, move.grad_change)))
-    usable = (move.taken | (near & (sy > 0))) & jnp.isfinite(sy)
-    return select(usable, list(map(jnp.maximum, kept, seen)), stiffness)
+    return [jnp.where(new > old, new, old) for new, old in zip(seen, kept, strict=True)]
 
 
-def steepening(move: Move, start: Point, floor: Floor) -> Scalar:
-    """`Move.steepening`, by the cubic with the values and slopes at both ends of the step.
-
-    The `floor` is that of the end.
-    """
+def steepening(move: Move, grad: PyTree, change: Scalar, floor: Floor) -> Scalar:
+    """`Move.steepening` for a step from `grad` and `floor`, by the cubic that fits both its ends."""
     s, dtype = move.params_change, floor.value.dtype
-    sy, slope = (vectors.dot(s, other).astype(dtype) for other in (move.grad_change, start.grad))
-    gap = floor.value - start.value.astype(dtype) - slope - sy / 2
+    sy, slope = (vectors.dot(s, other).astype(dtype) for other in (move.grad_change, grad))
+    gap = change - slope - sy / 2
     factor = jnp.clip(1 - 6 * CUBIC_SHARE * gap / sy, 1 / MAX_STEEPENING, MAX_STEEPENING)
-    return jnp.where(sy > LONG_STEP * jnp.abs(floor.value) + CLEAR * floor.error, factor, 1)
+    return jnp.where(sy > LONG_STEP * jnp.abs(floor.value + change) + CLEAR * floor.error, factor, 1)
 
 
 def promise(stiffness: Leaves, point: Point) -> Scalar:

@@ -29,8 +29,8 @@ _ELEMENTWISE = """
     sqrt square sub tan tanh xor"""
 _MOVING = """
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather
-    iota pad pvary reshape reshard rev slice split squeeze stack stop_gradient tile transpose
-    unstack"""
+    iota optimization_barrier pad pvary reshape reshard rev slice split squeeze stack stop_gradient
+    tile transpose unstack"""
 _NESTING = "cond custom_jvp_call custom_vjp_call jit scan while"
 _REDUCING = """
     argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
