@@ -24,12 +24,12 @@ from jaxwolfe.directions.rule import (
 from jaxwolfe.engine.branches import choose
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.linalg import vectors
-from jaxwolfe.linalg.box import without
 from jaxwolfe.loops import course, keepsake, rounds, stiffness, stopping
 from jaxwolfe.loops.course import Course, Event, Evidence
-from jaxwolfe.loops.floor import Floor, floor_at, grain_at
+from jaxwolfe.loops.floor import Floor, floor_at
 from jaxwolfe.loops.keepsake import Keepsake
 from jaxwolfe.loops.line import Line
+from jaxwolfe.loops.place import Place, free, reach
 from jaxwolfe.loops.rounds import Rounds, Ruling
 from jaxwolfe.loops.stopping import Decision, Progress, Report
 from jaxwolfe.loops.watching import Watcher
@@ -48,18 +48,6 @@ class Solution(NamedTuple):
     memory: Any
 
 
-class _Place(NamedTuple):
-    """Where a solve stands."""
-
-    point: Point
-    passed: Point
-    """The lowest point seen, unless `point` is lower."""
-    anchor: Point
-    """Where this round began."""
-    stiffness: Leaves
-    grain: Scalar
-
-
 class _Lore(NamedTuple):
     """What it has learnt on the way."""
 
@@ -68,6 +56,8 @@ class _Lore(NamedTuple):
     """The steps since the start, or since the memory was last dropped."""
     history: History
     progress: Progress
+    units: Leaves
+    """As of the last review."""
     kept: Keepsake | None
     """If the caller wants the memory."""
 
@@ -84,7 +74,7 @@ class _Plan(NamedTuple):
 
 
 class _State(NamedTuple):
-    place: _Place
+    place: Place
     lore: _Lore
     course: Course
     evidence: Evidence
@@ -115,11 +105,11 @@ class SolveProblem(Problem):
     def start(self) -> _State:
         zero, count = jnp.zeros_like(self.gtol), jnp.zeros((), jnp.int32)
         wide, point = vectors.widen(self.params), self.objective.placeholder(self.params)
-        place = _Place(point, point, point, stiffness.blank(wide), zero)
+        place = Place(point, point, point, stiffness.blank(wide), zero)
         history = self.method.blank_history(zero.dtype)
         memory = self.rule.blank(wide) if self.memory is None else self.memory
         kept = keepsake.blank(memory) if self.keeps_memory else None
-        lore = _Lore(memory, count, history, stopping.blank(zero), kept)
+        lore = _Lore(memory, count, history, stopping.blank(zero), place.stiffness, kept)
         # Adding −0 changes no bit, so the first trip evaluates the start itself.
         nowhere, floor = negate(vectors.zeros_like(wide)), self._floor(place, zero)
         first = course.anew(course.begin(self.method, history, nowhere, zero, floor))
@@ -138,8 +128,7 @@ class SolveProblem(Problem):
         return self.objective.trial(self._line(state).at(state.course.step))
 
     def advance(self, state: _State, whole: Point, alone: bool) -> _State:
-        running, origin, line = ~self.done(state), state.place.point, self._line(state)
-        trial = whole._replace(gram=None)
+        running, line, trial = ~self.done(state), self._line(state), whole._replace(gram=None)
 
         # Judge the trial, and go there if it is accepted.
         reading = line.read(state.course.step, trial)
@@ -155,13 +144,9 @@ class SolveProblem(Problem):
             alone,
         )
         event = event if alone else jax.tree.map(lambda flag: running & flag, event)
-        s, y = vectors.subtract((trial.params, trial.grad), (origin.params, origin.grad))
-        move = Move(s, y, event.stepped, arrival=Arrival(event.arrived, state.course.step, whole))
-        steepening = stiffness.steepening(move, origin.grad, reading.value - floor.value, floor)
-        move = move._replace(steepening=steepening)
-        reached = self._reach(
-            state.place, floor, trial, move, event, running & reading.finite, alone
-        )
+        counts = running & reading.finite
+        reached, move = reach(state.place, floor, trial, event, counts, self.box, alone)
+        move = move._replace(arrival=Arrival(event.arrived, state.course.step, whole))
 
         # Decide how to go on. A clear fall needs no review, nor does a search that goes on.
         routine = event.stepped & stopping.is_routine(state.lore.progress, floor, reading.value)
@@ -212,51 +197,14 @@ class SolveProblem(Problem):
         place, lore = state.place, state.lore
         in_vain = rounds.in_vain(state.rounds, self._floor(place, state.rounds.noise))
         answer = select(in_vain & (state.status != code(Status.SUCCESS)), place.anchor, place.point)
-        lowest = select(place.point.value < place.passed.value, place.point, place.passed)
-        point = select(succeeded(state.status), answer, lowest)
+        point = select(succeeded(state.status), answer, place.lowest)
         memory = None if lore.kept is None else keepsake.best(lore.kept, lore.memory)
         return Solution(point, state.status, state.num_iters, state.num_evals, memory)
 
     def _line(self, state: _State) -> Line:
         return Line(state.place.point.params, state.course.direction, self.box)
 
-    def _free(self, point: Point) -> Point:
-        """`point` with the projected gradient."""
-        if self.box is None:
-            return point
-        assert point.grad is not None
-        return point._replace(grad=without(self.box.held(point.params, point.grad), point.grad))
-
-    def _reach(
-        self,
-        place: _Place,
-        floor: Floor,
-        trial: Point,
-        move: Move,
-        event: Event,
-        counts: Flag,
-        alone: bool,
-    ) -> _Place:
-        old = place.point
-        left_lower = event.stepped & (old.value <= trial.value) & (old.value < place.passed.value)
-        saw_lower = (
-            counts & ~event.stepped & (trial.value < jnp.minimum(old.value, place.passed.value))
-        )
-
-        def record() -> tuple[Point, Point, Leaves]:
-            fresh = trial, stiffness.blank(place.stiffness)
-            anchor, stiff = select(event.started, fresh, (place.anchor, place.stiffness))
-            return select(event.stepped, old, trial), anchor, stiff
-
-        unchanged = place.passed, place.anchor, place.stiffness
-        notable = event.started | left_lower | saw_lower
-        passed, anchor, stiff = choose(notable, record, unchanged, alone)
-        point, change = select(event.arrived, trial, old), self._level(trial) - floor.value
-        stiff = stiffness.learn(stiff, move, change, floor, counts & ~event.started)
-        grain = grain_at(self._free(point), stiff).astype(self.gtol.dtype)
-        return _Place(point, passed, anchor, stiff, grain)
-
-    def _carry_on(self, state: _State, place: _Place, fell: Flag) -> _Plan:
+    def _carry_on(self, state: _State, place: Place, fell: Flag) -> _Plan:
         no, value = jnp.zeros((), bool), self._level(place.point)
         fresh = stopping.blank(jnp.zeros_like(value))._replace(level=value)
         progress = select(fell, fresh, state.lore.progress)
@@ -266,17 +214,17 @@ class SolveProblem(Problem):
             state.rounds,
             Decision(*[no] * 5),
             Ruling(no, no, no),
-            place.stiffness,
+            state.lore.units,
         )
 
-    def _review(self, state: _State, place: _Place, floor: Floor, event: Event) -> _Plan:
+    def _review(self, state: _State, place: Place, floor: Floor, event: Event) -> _Plan:
         report = Report(
             ended=event.search_ended,
             failed=event.failed,
             misled=event.misled,
             lowest_value=self._level(place.passed),
             gain=-0.5 * state.course.step * state.course.search.origin.slope,
-            promise=stiffness.promise(place.stiffness, self._free(place.point)).astype(
+            promise=stiffness.promise(place.stiffness, free(place.point, self.box)).astype(
                 self.gtol.dtype
             ),
             insists=self.gtol_is_given & self._is_flat(place.point, stopping.REACH),
@@ -285,7 +233,7 @@ class SolveProblem(Problem):
         next_rounds, ruling = rounds.rule(state.rounds, event, floor, state.num_evals)
         progress = select(ruling.again, stopping.blank(jnp.zeros_like(floor.value)), progress)
         point = select(decision.fall_back, place.passed, place.point)
-        units = stiffness.units(place.stiffness, self._free(point).grad, floor)
+        units = stiffness.units(place.stiffness, free(point, self.box).grad, floor)
         return _Plan(point, progress, next_rounds, decision, ruling, units)
 
     def _learn(
@@ -319,7 +267,7 @@ class SolveProblem(Problem):
         history = select(event.search_ended, history, lore.history)
         memory = self.rule.learn(lore.memory, move, forget, alone)
         age = jnp.where(forget, 0, lore.age + move.taken.astype(jnp.int32))
-        return _Lore(memory, age, history, plan.progress, kept), move
+        return _Lore(memory, age, history, plan.progress, plan.units, kept), move
 
     def _turn(
         self,
@@ -345,7 +293,7 @@ class SolveProblem(Problem):
         converged = decision.near_floor & (-0.5 * slope <= floor.spent)
 
         def in_own_units() -> tuple[Leaves, Scalar, Scalar, Scalar]:
-            direction = stiffness.descent(plan.units, vectors.widen(self._free(point).grad))
+            direction = stiffness.descent(plan.units, vectors.widen(free(point, self.box).grad))
             slope = vectors.dot(grad, direction).astype(self.gtol.dtype)
             stage = first_match(
                 (converged | decision.settled, course.GLANCE),
@@ -359,13 +307,13 @@ class SolveProblem(Problem):
         ahead = course.begin(self.method, lore.history, direction, slope, floor)
         return course.at(ahead, stage, jnp.where(stage == course.SEARCH, ahead.step, step))
 
-    def _floor(self, place: _Place, measured: Scalar) -> Floor:
+    def _floor(self, place: Place, measured: Scalar) -> Floor:
         eps = vectors.epsilon([self.params, place.point.value])
         value, first = self._level(place.point), self._level(place.anchor)
         return floor_at(value, first, place.grain, self.method.noise, measured, eps)
 
     def _is_flat(self, point: Point, within: float = 1.0) -> Flag:
-        return vectors.within(self._free(point).grad, within * self.gtol)
+        return vectors.within(free(point, self.box).grad, within * self.gtol)
 
     def _level(self, point: Point) -> Scalar:
         """The value of `point` in the dtype of the search."""

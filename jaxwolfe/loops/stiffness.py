@@ -49,13 +49,14 @@ def learn(stiffness: Leaves, move: Move, change: Scalar, floor: Floor, counts: F
     return [jnp.where(new > old, new, old) for new, old in zip(seen, kept, strict=True)]
 
 
-def steepening(move: Move, grad: PyTree, change: Scalar, floor: Floor) -> Scalar:
-    """`Move.steepening` for a step from `grad` and `floor`, by the cubic that fits both its ends."""
-    s, dtype = move.params_change, floor.value.dtype
-    sy, slope = (vectors.dot(s, other).astype(dtype) for other in (move.grad_change, grad))
+def steepening(s: Leaves, y: Leaves, grad: PyTree, change: Scalar, floor: Floor) -> Scalar:
+    """`Move.steepening` for a step from `grad` and `floor`, by the cubic that fits its ends."""
+    sy, slope = (vectors.dot(s, other).astype(change.dtype) for other in (y, grad))
     gap = change - slope - sy / 2
     factor = jnp.clip(1 - 6 * CUBIC_SHARE * gap / sy, 1 / MAX_STEEPENING, MAX_STEEPENING)
-    return jnp.where(sy > LONG_STEP * jnp.abs(floor.value + change) + CLEAR * floor.error, factor, 1)
+    return jnp.where(
+        sy > LONG_STEP * jnp.abs(floor.value + change) + CLEAR * floor.error, factor, 1
+    )
 
 
 def promise(stiffness: Leaves, point: Point) -> Scalar:

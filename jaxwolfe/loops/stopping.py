@@ -58,6 +58,7 @@ class Report(NamedTuple):
     misled: Flag
     """More noise has been found, which excuses the failures so far."""
     lowest_value: Scalar
+    """Of the points that the solve has passed."""
     gain: Scalar
     """Of the search's step, by its slopes."""
     promise: Scalar

@@ -77,13 +77,17 @@ def _with_arguments(function: Callable[..., T], args: Any) -> tuple[T, Any]:
     return lax.optimization_barrier((function(*args), args))
 
 
-def _is_available() -> bool:
-    """Whether XLA will neither split a loop over devices nor use more libraries than usual."""
+def is_on_one_cpu() -> bool:
+    """Whether what is being traced is for a CPU, and will not be split over devices."""
     mesh = jax.sharding.get_abstract_mesh()
     unsplit = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+    return jax.default_backend() == "cpu" and unsplit
+
+
+def _is_available() -> bool:
     more_libraries = any(name in os.environ.get("XLA_FLAGS", "") for name in ("ynn", "onednn"))
     wanted = os.environ.get(SWITCH, "1").lower() not in ("0", "false", "no", "off")
-    return wanted and jax.default_backend() == "cpu" and unsplit and not more_libraries
+    return wanted and is_on_one_cpu() and not more_libraries
 
 
 def _is_all_plain(jaxpr: Jaxpr) -> bool:
