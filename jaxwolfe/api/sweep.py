@@ -39,8 +39,8 @@ def sweep(
         fn: The work for one problem.
         in_axes: As for `jax.vmap`. The batch may have any size.
         mesh: The devices to use, over all its axes. The default is `jax.devices()`.
-        chunk_size: How many problems are in hand at once, rounded up to a multiple of the number
-            of threads or devices. The default is all of them.
+        chunk_size: How many problems are in hand at once, rounded up so that the threads or
+            devices get equal shares. The default is all of them.
         progress: Show a bar that advances with each chunk. It needs the `progress` extra.
         workers: The number of threads. The default is that of the cores that the process may use.
             There are no threads with a `mesh`, with several devices, or under `jit` or `grad`.
@@ -70,7 +70,8 @@ def sweep(
 
         traced, at_once = is_transforming(), min(size, int(chunk_size or size))
         threaded = on_one_cpu and not traced
-        hands = min(int(workers or threads.usable_cores()), at_once or 1) if threaded else ring.size
+        crew = min(int(workers or threads.usable_cores()), at_once or 1)
+        hands = threads.shares_for(crew, at_once) if threaded else ring.size
         offsets = np.arange(math.ceil(at_once / hands) * hands).reshape(-1, hands)
         starts = range(0, size, offsets.size or 1)
 
@@ -89,7 +90,7 @@ def sweep(
             elif traced:
                 results = devices.run_traced(program, mapped, data, chunk, starts, ring)
             elif threaded:
-                results = threads.run(program, mapped, data, map(chunk, show(starts)), size)
+                results = threads.run(program, mapped, data, map(chunk, show(starts)), size, crew)
             else:
                 results = devices.run(program, mapped, data, map(chunk, show(starts)), size, ring)
         return structure.unflatten(results)

@@ -15,6 +15,9 @@ import numpy as np
 
 from jaxwolfe.objective.program import Program
 
+MIN_SHARE, MAX_TURNS = 1024, 8
+"""A share costs a call, and must keep a pool of lanes busy."""
+
 
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
@@ -22,25 +25,41 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def shares_for(workers: int, problems: int) -> int:
+    """Into how many shares `problems` are dealt. With several each, no thread waits for long."""
+    return workers * min(MAX_TURNS, max(1, problems // (workers * MIN_SHARE)))
+
+
 def run(
-    program: Program, mapped: list[Any], data: list[Any], chunks: Iterable[np.ndarray], size: int
+    program: Program,
+    mapped: list[Any],
+    data: list[Any],
+    chunks: Iterable[np.ndarray],
+    size: int,
+    workers: int,
 ) -> list[jax.Array]:
-    """The first `size` results. A chunk is a matrix of indices, with a column for each thread."""
-    mapped, data, x64 = list(map(_on_host, mapped)), jax.device_put(data), jax.enable_x64.value
-    found = []
+    """The first `size` results. A chunk is a matrix of indices, with a column for each share."""
+    mapped, x64 = list(map(_on_host, mapped)), jax.enable_x64.value
+    data = [jax.device_put(leaf) if np.ndim(leaf) else leaf for leaf in data]
+    compiled, found = None, []
 
-    def work(compiled: Any, rows: list[jax.Array]) -> list[Any]:
+    def work(compiled: Any, share: np.ndarray) -> list[Any]:
         with jax.enable_x64(x64):  # The setting belongs to a thread, and callbacks read it.
-            return list(map(_on_host, jax.block_until_ready(compiled(rows, data))))
+            results = compiled([leaf[share] for leaf in mapped], data)
+            return list(map(_on_host, jax.block_until_ready(results)))
 
-    for chunk in chunks:
-        shares = jax.device_put([[leaf[column] for leaf in mapped] for column in chunk.T])
-        # Compiled here, so that it happens once and with the caller's settings.
-        compiled = _mapped(program).lower(shares[0], data).compile()
-        with ThreadPoolExecutor(len(shares), thread_name_prefix="jaxwolfe") as pool:
-            parts = list(pool.map(functools.partial(work, compiled), shares))
-        found.append([_library(leaves[0]).stack(leaves, 1) for leaves in zip(*parts, strict=True)])
+    with ThreadPoolExecutor(workers, thread_name_prefix="jaxwolfe") as pool:
+        for chunk in chunks:
+            # Compiled here, so that it happens once and with the caller's settings.
+            compiled = compiled or _mapped(program).lower(_rows(mapped, len(chunk)), data).compile()
+            parts = zip(*pool.map(functools.partial(work, compiled), chunk.T), strict=True)
+            found.append([_library(leaves[0]).stack(leaves, 1) for leaves in parts])
     return jax.device_put([_joined(leaves)[:size] for leaves in zip(*found, strict=True)])
+
+
+def _rows(mapped: list[Any], count: int) -> list[jax.ShapeDtypeStruct]:
+    kinds = (jax.typeof(leaf) for leaf in mapped)
+    return [jax.ShapeDtypeStruct((count, *kind.shape[1:]), kind.dtype) for kind in kinds]
 
 
 @functools.lru_cache(maxsize=64)

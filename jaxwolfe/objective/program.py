@@ -51,7 +51,7 @@ class Program:
 
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run."""
-    return is_traced(jnp.zeros(()))
+    return is_transforming() and is_traced(jnp.zeros(()))
 
 
 def is_transforming() -> bool:
