@@ -22,8 +22,11 @@ Much more than this, and the second step can leave the basin."""
 YOUTH = 3
 """For this many steps, most of the matrix is still its first guess."""
 
-MAX_MEMBER = 5.0
-"""The rank-one member is cut off here, since it has no bound as the matrix comes right."""
+MAX_EXCESS = 4.0
+"""The rank-one member is cut off this far above 1: it has no bound as the matrix comes right."""
+
+CUBIC_SHARE, STEEPENINGS = 0.75, (0.2, 3.5)
+"""How much of a step's steepening is believed, and within what range."""
 
 CHANCE, MAX_SPREAD = 30.0, 1e8
 """Units that are estimated from one step can differ by the first factor and still be alike.
@@ -66,24 +69,29 @@ class BFGS(Rule):
 def _updated(memory: Model, move: Move, sy: Scalar, alone: bool) -> Model:
     """An update of Broyden's family. Its member is 1 for BFGS, and any from 0 up stays definite.
 
-    BFGS soon corrects a matrix that is too large, but hardly one that is too small. So then a young
-    matrix is scaled up as a whole. An older one would lose what it knows, and takes the member
-    that is the symmetric rank-one update.
+    BFGS soon corrects a matrix that is too large, but hardly one that is too small. Such a matrix
+    is scaled up as a whole while it is young, or as far as the loss is flattening out. More would
+    spoil what it knows, so the rest is left to the member that is the symmetric rank-one update.
     """
     s, y = (vectors.ravel_real(change)[0] for change in move[:2])
     first = functools.partial(_first_matrix, move, y, sy)
     matrix = choose(~memory.informed, first, memory.inverse_hessian, alone)
-    # The first step goes blind, and is often too long for any model of its values.
-    factor = jnp.where(memory.informed, move.steepening, 1).astype(sy.dtype)
+    steepening = jnp.clip(jnp.asarray(move.steepening, sy.dtype), *STEEPENINGS)
+    # y is taken times `factor`. The first step goes blind, and is often too long for any cubic.
+    factor = jnp.where(memory.informed & move.is_long, 1 + CUBIC_SHARE * (steepening - 1), 1)
     image, weight = _times(matrix, y), 1 / sy
     stretch = jnp.sum(y * image) * (weight * factor)
-    too_small, young = stretch < 1, jnp.asarray(move.age < YOUTH)
-    boost = 1 / jnp.where(young, stretch, jnp.maximum(1 - stretch, stretch / (MAX_MEMBER - 1)))
-    growth = jnp.where(too_small & young, boost, 1)
-    excess = jnp.where(too_small & ~young, boost, 0)  # Of the member over 1, per unit of stretch.
-    mixed = growth * (1 + excess * stretch)
-    of_s = (1 + mixed * stretch) * (weight / factor) * s - mixed * weight * image
-    of_image = excess * weight * factor * image - mixed * weight * s
+
+    least = jnp.where(move.age < YOUTH, 0, jnp.square(steepening))
+    growth = 1 / jnp.minimum(jnp.maximum(stretch, least), 1)
+    left = growth * stretch
+    excess = jnp.where(
+        stretch < jnp.minimum(least, 1), 1 / jnp.maximum(1 - left, left / MAX_EXCESS), 0
+    )
+    member = 1 + excess * left
+    shared = growth * member * weight
+    of_s = (1 + member * left) * (weight / factor) * s - shared * image
+    of_image = growth**2 * excess * weight * factor * image - shared * s
 
     sound = (stretch > 0) & jnp.isfinite(jnp.sum(of_s * s + of_image * image))
     growth = jnp.where(sound, growth, 1)

@@ -37,7 +37,9 @@ class Move(NamedTuple):
     age: Scalar | int = 0
     """How many steps the memory is known to have taken in before this one."""
     steepening: Scalar | float = 1.0
-    """The curvature at the end of the step, over the mean curvature that the pair shows."""
+    """The curvature at the end of the step, over the mean one, by a cubic through its values."""
+    is_long: Flag | bool = False
+    """Whether those values differ by so much that no noise can be behind `steepening`."""
 
 
 class Turn(NamedTuple):

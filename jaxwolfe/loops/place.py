@@ -16,6 +16,9 @@ from jaxwolfe.loops.floor import Floor, grain_at
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.trees import Leaves
 
+LONG_STEP = 0.01
+"""A step is long if its s·y is this share of the value: more than an inexact objective's noise."""
+
 
 class Place(NamedTuple):
     point: Point
@@ -50,18 +53,22 @@ def reach(
 ) -> tuple[Place, Move]:
     """Take in `trial` if it `counts`, and go there if it was accepted. `floor` is the old one."""
     old, change = place.point, trial.value.astype(floor.value.dtype) - floor.value
-    s, y = vectors.subtract((trial.params, trial.grad), (old.params, old.grad))
-    steepening = stiffness.steepening(s, y, old.grad, change, floor)
+    move = _move(old, trial, change, event.stepped, floor)
     passed, anchor, stiff = _record(place, trial, event, counts, alone)
     # With all that reads the old point done first, XLA overwrites it in place.
-    old, passed, s, y, steepening = lax.optimization_barrier((old, passed, s, y, steepening))
-    point, move = (
-        select(event.arrived, trial, old),
-        Move(s, y, event.stepped, steepening=steepening),
-    )
+    old, passed, move = lax.optimization_barrier((old, passed, move))
+    point = select(event.arrived, trial, old)
     stiff = stiffness.learn(stiff, move, change, floor, counts & ~event.started)
     grain = grain_at(free(point, box), stiff).astype(change.dtype)
     return Place(point, passed, anchor, stiff, grain), move
+
+
+def _move(old: Point, trial: Point, change: Scalar, taken: Flag, floor: Floor) -> Move:
+    s, y = vectors.subtract((trial.params, trial.grad), (old.params, old.grad))
+    sy, slope = (vectors.dot(s, other).astype(change.dtype) for other in (y, old.grad))
+    steepening = 1 - 6 * (change - slope - sy / 2) / sy
+    is_long = sy > LONG_STEP * jnp.abs(floor.value + change) + stiffness.CLEAR * floor.error
+    return Move(s, y, taken, steepening=steepening, is_long=is_long)
 
 
 def _record(

@@ -23,13 +23,6 @@ likely to straddle one, needs the square of this."""
 FADING = 0.5
 """What a step that counts leaves of the bounds from before, which were taken somewhere else."""
 
-LONG_STEP = 0.01
-"""The values tell how the curvature changes only along a step whose s·y is this share of them.
-Shorter steps have little to add, and an objective's noise could pass for it."""
-
-CUBIC_SHARE, MAX_STEEPENING = 0.75, 3.0
-"""How far the cubic is believed."""
-
 
 def blank(params: Leaves) -> Leaves:
     """The square roots of the bounds, which stay in range wherever the gradient does."""
@@ -47,16 +40,6 @@ def learn(stiffness: Leaves, move: Move, change: Scalar, floor: Floor, counts: F
     weight = jax.lax.rsqrt(jnp.where(usable, jnp.maximum(sy, least), jnp.inf))
     seen = vectors.scale(weight, list(map(jnp.abs, move.grad_change)))
     return [jnp.where(new > old, new, old) for new, old in zip(seen, kept, strict=True)]
-
-
-def steepening(s: Leaves, y: Leaves, grad: PyTree, change: Scalar, floor: Floor) -> Scalar:
-    """`Move.steepening` for a step from `grad` and `floor`, by the cubic that fits its ends."""
-    sy, slope = (vectors.dot(s, other).astype(change.dtype) for other in (y, grad))
-    gap = change - slope - sy / 2
-    factor = jnp.clip(1 - 6 * CUBIC_SHARE * gap / sy, 1 / MAX_STEEPENING, MAX_STEEPENING)
-    return jnp.where(
-        sy > LONG_STEP * jnp.abs(floor.value + change) + CLEAR * floor.error, factor, 1
-    )
 
 
 def promise(stiffness: Leaves, point: Point) -> Scalar:
