@@ -11,8 +11,11 @@ import numpy as np
 import jaxwolfe
 from benchmarks import nist_problems
 from benchmarks.nist_problems import digits
-from benchmarks.report import table
+from benchmarks.report import percent, table
 from jaxwolfe import Status
+
+NEARBY, SCATTER = 20, 0.02
+"""The hardest starts turn on rounding, so each is also tried this often, moved by this share."""
 
 
 def by_least_squares(problem, start):
@@ -27,13 +30,13 @@ def by_minimize(solver):
 
 def run(fit, problems):
     """The fits of all the cases, by one program for each number of unknowns."""
-    fits = {}
+    fits, starts = {}, range(len(problems[0].starts))
     for size in {problem.certified.size for problem in problems}:
         group = [problem for problem in problems if problem.certified.size == size]
         found = jax.device_get(_run_alike(fit, group))
-        for index, (problem, start) in enumerate(itertools.product(group, (0, 1))):
+        for index, (problem, start) in enumerate(itertools.product(group, starts)):
             fits[problem.name, start] = jax.tree.map(operator.itemgetter(index), found)
-    return [fits[problem.name, start] for problem in problems for start in (0, 1)]
+    return [fits[problem.name, start] for problem in problems for start in starts]
 
 
 def _run_alike(fit, problems):
@@ -48,20 +51,37 @@ def _run_alike(fit, problems):
         return fit(problems[0]._replace(model=model, y=0), start)
 
     starts = [start for problem in problems for start in problem.starts]
-    return jax.lax.map(lambda row: one(*row), (np.arange(len(starts)) // 2, np.array(starts)))
+    indices = np.arange(len(starts)) // len(problems[0].starts)
+    return jax.lax.map(lambda row: one(*row), (indices, np.array(starts)))
 
 
-def row(name, fits, problems, enough):
+def row(name, fit, problems, enough):
+    """The first two starts of each problem are NIST's own."""
+    fits, count = run(fit, problems), len(problems[0].starts)
     cases = [problem for problem in problems for _ in problem.starts]
-    success, status, evals = np.array([(f.success, f.status, f.num_evals) for f in fits]).T
-    success = success.astype(bool)
-    right = np.array(
-        [digits(f.params, p.certified) >= enough for f, p in zip(fits, cases, strict=True)]
-    )
+    found = [
+        (f.success, f.status, f.num_evals, digits(f.params, p.certified) >= enough)
+        for f, p in zip(fits, cases, strict=True)
+    ]
+    found = np.array(found).T.reshape(4, -1, count)
+    (success, status, evals, right), others = found[..., :2], found[..., 2:]
+    success, right = success.astype(bool), right.astype(bool)
     gave_up = np.isin(status, [Status.STALLED, Status.NON_FINITE])
-    missed = [f"{cases[i].name} {i % 2 + 1}" for i in np.nonzero(~(right & success))[0]]
-    counts = np.sum(right & success), f"{np.median(evals):.0f}", np.sum(right & gave_up)
-    return [name, enough, *counts, np.sum(success & ~right), ", ".join(missed)]
+    missed = [f"{problems[i].name} {start + 1}" for i, start in np.argwhere(~(right & success))]
+    counts = np.sum(right & success), percent(np.mean(others[0] & others[3]))
+    counts += f"{np.median(evals):.0f}", np.sum(right & gave_up), np.sum(success & ~right)
+    return [name, enough, *counts, ", ".join(missed)]
+
+
+def load(folder):
+    """The problems, each with its own two starts and then those nearby."""
+    rng = np.random.default_rng(0)
+
+    def more(starts):
+        copies = np.repeat(starts, NEARBY, axis=0)
+        return np.vstack([starts, copies * (1 + SCATTER * rng.normal(size=copies.shape))])
+
+    return [p._replace(starts=more(p.starts)) for p in nist_problems.load(folder)]
 
 
 def wrong_deviations(problems):
@@ -82,13 +102,12 @@ def main():
         "`minimize` with `lbfgs()`": by_minimize(jaxwolfe.lbfgs()),
     }
     with jax.enable_x64(True):
-        problems = nist_problems.load(folder)
-        rows = [row(name, run(fit, problems), problems, 6) for name, fit in contenders.items()]
+        problems = load(folder)
+        rows = [row(name, fit, problems, 6) for name, fit in contenders.items()]
         wrong = wrong_deviations(problems)
-    problems = nist_problems.load(folder)
-    rows.append(row("`least_squares`, float32", run(by_least_squares, problems), problems, 2))
-    header = ["solver", "digits", "right and `success`", "median evaluations", "right but failed"]
-    table("NIST, of 54", [*header, "wrong but `success`", "missed"], rows)
+    rows.append(row("`least_squares`, float32", by_least_squares, load(folder), 2))
+    header = ["solver", "digits", "right and `success`", "from nearby", "median evaluations"]
+    table("NIST, of 54", [*header, "right but failed", "wrong but `success`", "missed"], rows)
     print(f"\nStandard deviations to 4 digits: {len(problems) - len(wrong)} of 27.", *wrong)
 
 

@@ -1,5 +1,6 @@
 """More problems, more devices, and a million fits in chunks."""
 
+import contextlib
 import os
 import resource
 import subprocess
@@ -14,7 +15,7 @@ import jaxwolfe
 from benchmarks import workloads
 from benchmarks.report import ms, percent, table, times
 from benchmarks.solves import solver_for
-from benchmarks.timing import Eager, Timed, race
+from benchmarks.timing import Timed, race
 
 ONE_KERNEL = (workloads.rosenbrock, workloads.curvefit, workloads.locate)
 
@@ -39,17 +40,33 @@ def tenfold():
 
 
 def cores():
-    """In a process for each number of cores, since XLA sizes its thread pool when JAX starts."""
-    usable, seconds = sorted(os.sched_getaffinity(0)), []
-    for count in (1, len(usable)):
-        command = ["taskset", "-c", ",".join(map(str, usable[:count]))]
-        command += [sys.executable, "-m", "benchmarks.scale", "cores"]
-        seconds.append(np.array(subprocess.check_output(command).split(), float))
-    rows = [
-        [f"`{make.__name__}`", ms(one), ms(all_), times(one / all_)]
-        for make, one, all_ in zip(ONE_KERNEL, *seconds, strict=True)
-    ]
-    table(f"`sweep` on one core and on {len(usable)}", ["workload", "one", "all", "speed-up"], rows)
+    """Each count of cores has its process, since XLA sizes its thread pool when JAX starts.
+
+    The ceiling is the work that the machine gets done with the one-core process on every core.
+    """
+    usable, rows = sorted(os.sched_getaffinity(0)), []
+    for make in ONE_KERNEL:
+        with contextlib.ExitStack() as stack:
+            singles = [stack.enter_context(_sweeper(make, [core])) for core in usable]
+            teams = [singles[:1], [stack.enter_context(_sweeper(make, usable))], singles]
+            rounds = [[_sweep_together(team) for team in teams] for _ in range(31)]
+        one, all_, crowded = np.min(rounds[1:], axis=0)
+        ratios = one / all_, len(usable) * one / crowded
+        rows.append([f"`{make.__name__}`", ms(one), ms(all_), *map(times, ratios)])
+    header = ["workload", "one", "all", "speed-up", "the machine's ceiling"]
+    table(f"`sweep` on one core and on {len(usable)}", header, rows)
+
+
+def _sweeper(make, cores):
+    command = ["taskset", "-c", ",".join(map(str, cores))]
+    command += [sys.executable, "-m", "benchmarks.scale", "cores", make.__name__]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _sweep_together(team):
+    for process in team:
+        print(file=process.stdin, flush=True)
+    return max(float(process.stdout.readline()) for process in team)
 
 
 def accelerator_pool(size=1_000_000):
@@ -88,12 +105,14 @@ def million():
     subprocess.run([sys.executable, "-m", "benchmarks.scale", "million"], check=True)
 
 
-def _cores():
-    for make in ONE_KERNEL:
-        with workloads.loaded(make) as work:
-            swept = Eager(jaxwolfe.sweep(solver_for(work)), work.starts, work.data)
-            race([swept], rounds=9)
-        print(swept.seconds)
+def _cores(name):
+    """Sweep once for each line of input, and print the seconds."""
+    with workloads.loaded(getattr(workloads, name)) as work:
+        swept = jaxwolfe.sweep(solver_for(work))
+        for _ in sys.stdin:
+            started = time.perf_counter()
+            jax.block_until_ready(swept(work.starts, work.data))
+            print(time.perf_counter() - started, flush=True)
 
 
 def _million():
@@ -114,4 +133,4 @@ def _million():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    {"cores": _cores, "million": _million}[sys.argv[1]]()
+    {"cores": _cores, "million": _million}[sys.argv[1]](*sys.argv[2:])

@@ -51,7 +51,7 @@ def test_under_a_derivative_and_on_each_device():
 def every_primitive(x, index):
     names = """abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2
         expm1 floor is_finite lgamma log log1p logistic neg round rsqrt sign sin sinh sqrt square
-        stop_gradient tan tanh cumsum"""
+        optimization_barrier stop_gradient tan tanh cumsum"""
     pairs = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
     low, high = x > 0.3, x < 0.7
     halve = jax.custom_vjp(lambda x: x / 2)

@@ -181,6 +181,28 @@ def test_budgets_are_never_overrun_and_the_lowest_point_is_kept():
         assert (fit.status, fit.num_iters) == (Status.MAX_ITERS, budget - 1)
 
 
+def test_a_lowest_point_that_was_refused_or_left_is_kept():
+    """An exact search refuses many trials that are lower, and a nonmonotone one steps uphill."""
+    searches = jaxwolfe.exact(), jaxwolfe.backtracking(memory=5)
+    for search in searches:
+        seen = []
+
+        def logged(x, seen=seen):
+            jax.debug.callback(seen.append, rosenbrock(x), ordered=True)
+            return rosenbrock(x)
+
+        solver = jaxwolfe.steepest_descent(linesearch=search)
+        solve = jax.jit(
+            lambda budget, f=logged, s=solver: minimize(f, START, solver=s, max_evals=budget)
+        )
+        for budget in range(1, 40):
+            seen.clear()
+            fit = solve(budget)
+            jax.effects_barrier()
+            assert fit.value == pytest.approx(float(min(seen)), rel=1e-13)
+            assert fit.value == pytest.approx(float(rosenbrock(fit.params)), rel=1e-13)
+
+
 def test_after_a_failed_search_it_tries_the_gradient():
     seen = []
 

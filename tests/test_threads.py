@@ -9,7 +9,7 @@ import pytest
 
 import jaxwolfe
 from jaxwolfe import minimize, sweep
-from jaxwolfe.engine import width
+from jaxwolfe.engine import threads, width
 from tests.cases import assert_trees_close, assert_trees_equal, rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (23, 3))
@@ -28,6 +28,22 @@ def test_any_number_of_threads_gives_the_results_of_vmap(compilations):
         assert len(compilations) <= 1
         assert_trees_close(fits, expected, atol=1e-9)
         assert_trees_equal(swept(STARTS), fits)
+
+
+def test_a_large_batch_is_dealt_into_several_shares_a_thread(compilations):
+    sizes = []
+
+    def log(x):
+        sizes.append(len(x))
+        return np.asarray(x) + 1
+
+    rows = np.arange(6 * threads.MIN_SHARE + 1.0)
+    found = sweep(lambda x: jax.pure_callback(log, x, x, vmap_method="expand_dims"), workers=2)(
+        rows
+    )
+    assert len(compilations) == 1
+    assert sizes == [threads.MIN_SHARE + 1] * 6
+    np.testing.assert_array_equal(found, rows + 1)
 
 
 def test_threads_run_side_by_side_with_the_callers_precision():

@@ -10,7 +10,7 @@ import numpy as np
 from jaxwolfe.api.errors import errors_of
 from jaxwolfe.api.least_squares import as_one_vector, least_squares
 from jaxwolfe.api.results import FitResult
-from jaxwolfe.common import PyTree, is_traced
+from jaxwolfe.common import PyTree, check_function, is_traced
 from jaxwolfe.linalg import dense
 from jaxwolfe.objective import losses, squares, trees
 from jaxwolfe.objective.flat import flatten
@@ -48,8 +48,7 @@ def curve_fit(
         >>> print(f"{fit.params['slope']:.2f} ± {fit.standard_errors['slope']:.2f}")
         2.00 ± 0.10
     """
-    if not callable(model):
-        raise TypeError(f"model must be a function, got {type(model).__name__}.")
+    check_function("model", model)
     if unfit := {"args", "has_aux"} & set(options):
         raise TypeError(
             f"curve_fit takes no {unfit.pop()}. Put more data in x, or use least_squares."

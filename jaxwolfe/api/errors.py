@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.api import arguments
-from jaxwolfe.common import PyTree
+from jaxwolfe.common import PyTree, check_function
 from jaxwolfe.linalg import checked_solve, dense
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.flat import Flat, flatten
@@ -78,8 +78,7 @@ def errors_of(covariance: jax.Array, flat: Flat) -> PyTree:
 
 
 def _covariance(fun: Callable[..., Any], flat: Flat, args: Any) -> jax.Array:
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
+    check_function("fun", fun)
     call = arguments.positional_call(lambda x, *args: fun(flat.params(x), *args), args, False)
     leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
     objective, leaves, _ = trace_objective(call._replace(has_aux=None, order=2), leaves, skeleton)

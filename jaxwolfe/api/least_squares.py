@@ -10,7 +10,7 @@ from jaxwolfe.api import arguments
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.transformation import LineSearch
-from jaxwolfe.common import Option, PyTree
+from jaxwolfe.common import Option, PyTree, check_function
 from jaxwolfe.directions.gauss_newton import GaussNewton
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.linalg import vectors
@@ -18,7 +18,7 @@ from jaxwolfe.loops.solving import run_solve
 from jaxwolfe.objective import losses, trees
 from jaxwolfe.objective.flat import flatten
 from jaxwolfe.objective.squares import Squares
-from jaxwolfe.objective.tracing import trace_objective
+from jaxwolfe.objective.tracing import check_pair, trace_objective
 from jaxwolfe.searches import options
 
 
@@ -76,16 +76,12 @@ def least_squares(
     )
     limits = arguments.solve_limits(0.0, max_iters, max_evals)
     call, method = arguments.positional_call(fun, args, has_aux), method_of(linesearch)
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, got {type(fun).__name__}.")
+    check_function("fun", fun)
     flat = flatten(params, lower, upper)
 
     def whole(x: jax.Array, scale: Any, *args: Any) -> Any:
         output = fun(flat.params(x), *args)
-        if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-            raise TypeError(
-                f"With has_aux=True, fun must return (residuals, aux), got {type(output).__name__}."
-            )
+        check_pair(output, has_aux, "fun", "residuals")
         residuals, aux = output if has_aux else (output, None)
         value, weighted = losses.apply(as_one_vector(residuals), loss, scale)
         return value, (aux, weighted)

@@ -108,7 +108,8 @@ def lbfgs(memory_size: int = 10, *, linesearch: LineSearch | None = None) -> Sol
 def bfgs(*, linesearch: LineSearch | None = None) -> Solver:
     """Self-scaled BFGS with a dense matrix, for at most 4,096 real unknowns.
 
-    A step without positive curvature is left out, so any search keeps it positive definite.
+    A step without positive curvature is left out, so any search keeps it positive definite. In
+    `minimize` it also learns from the values, and leans to the symmetric rank-one update.
 
     Args:
         linesearch: The default is `strong_wolfe()`.

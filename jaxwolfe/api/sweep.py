@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxwolfe.common import PyTree, load_tqdm
+from jaxwolfe.common import PyTree, check_function, load_tqdm
 from jaxwolfe.engine import devices, threads
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.program import is_transforming, stage
@@ -50,8 +50,7 @@ def sweep(
         >>> print(jaxwolfe.sweep(fit, chunk_size=2)(jnp.arange(3.0)))
         [0. 1. 2.]
     """
-    if not callable(fn):
-        raise TypeError(f"fn must be a function, got {type(fn).__name__}.")
+    check_function("fn", fn)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
     counts = {"chunk_size": chunk_size, "workers": workers}

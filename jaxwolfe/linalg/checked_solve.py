@@ -15,7 +15,7 @@ from jax import lax
 from jaxwolfe.common import Flag, Scalar
 from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import conjugate_gradients, vectors
-from jaxwolfe.linalg.dense import inverse_root
+from jaxwolfe.linalg.dense import identity_like, inverse_root
 
 Product = Callable[[jax.Array], jax.Array]
 
@@ -44,7 +44,7 @@ def prepare(product: Product, like: jax.Array, eps: float) -> Product:
 
 
 def matrix_of(product: Product, like: jax.Array) -> jax.Array:
-    return _products(product, jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(like)[None])
+    return _products(product, identity_like(like))
 
 
 def _products(product: Product, rows: jax.Array) -> jax.Array:

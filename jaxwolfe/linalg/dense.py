@@ -40,6 +40,11 @@ def solve(matrix: jax.Array, targets: jax.Array) -> jax.Array:
     return rows[:, size:]
 
 
+def identity_like(vector: jax.Array) -> jax.Array:
+    """The identity that acts on `vector`, varying as it does inside `shard_map`."""
+    return jnp.eye(vector.size, dtype=vector.dtype) + jnp.zeros_like(vector)[None]
+
+
 def inverse_root(sizes: jax.Array) -> jax.Array:
     """The scale that brings a diagonal of `sizes` to 1."""
     return lax.rsqrt(jnp.where(sizes > 0, sizes, 1))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxwolfe.common import Flag, PyTree, Scalar, load_tqdm, pytree_class, static
+from jaxwolfe.common import Flag, PyTree, Scalar, check_function, load_tqdm, pytree_class, static
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.structure import key_of
@@ -86,8 +86,8 @@ class Watcher:
 def watcher_for(
     callback: Any, progress: bool, params: Leaves, skeleton: Skeleton
 ) -> Watcher | None:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function, got {type(callback).__name__}.")
+    if callback is not None:
+        check_function("callback", callback)
     if callback is None and not progress:
         return None
     held, settings = trees.split(list(skeleton.rest), trees.is_array)

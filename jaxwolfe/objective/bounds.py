@@ -17,8 +17,7 @@ def read_box(lower: PyTree, upper: PyTree, params: Leaves, skeleton: Skeleton) -
     """The box for `params`, or `None` if there are no bounds."""
     if lower is None and upper is None:
         return None
-    paths = [path for path, _ in jax.tree.leaves_with_path(skeleton.fill_only(params))]
-    names = [f"params{jax.tree_util.keystr(path)}" for path in paths]
+    names = trees.leaf_names("params", params, skeleton)
     sides = [
         list(
             map(functools.partial(_side, side, none), _spread(side, bound, skeleton), params, names)

@@ -89,7 +89,7 @@ def _linearise(objective: Squares, x: jax.Array) -> Point:
         (value, _), changes, aux = jax.jvp(function, (x,), (unit,), has_aux=True)
         return (value, aux), changes
 
-    (value, aux), (grad, columns) = jax.vmap(along, out_axes=(None, 0))(_units(x))
+    (value, aux), (grad, columns) = jax.vmap(along, out_axes=(None, 0))(dense.identity_like(x))
     return Point([x], value, [grad.astype(x.dtype)], aux, _products(columns.astype(x.dtype)))
 
 
@@ -97,17 +97,13 @@ def gram(residuals: Function, x: jax.Array) -> jax.Array:
     """JᵀJ of `residuals` at `x`."""
     if not has_forward_mode(residuals, x):
         return _gram_by_rows(residuals, x)
-    columns = jax.vmap(lambda unit: jax.jvp(residuals, (x,), (unit,))[1])(_units(x))
+    columns = jax.vmap(lambda unit: jax.jvp(residuals, (x,), (unit,))[1])(dense.identity_like(x))
     return _products(columns.astype(x.dtype))
 
 
 def has_forward_mode(function: Function, x: jax.Array) -> bool:
     trace = jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(x)
     return "custom_lin" not in structure_of(trace).primitives
-
-
-def _units(x: jax.Array) -> jax.Array:
-    return jnp.eye(x.size, dtype=x.dtype) + jnp.zeros_like(x)[None]
 
 
 def _products(columns: jax.Array) -> jax.Array:
@@ -125,7 +121,7 @@ def _gram_by_rows(residuals: Function, x: jax.Array) -> jax.Array:
         picks = jax.nn.one_hot(first + jnp.arange(ROWS), found.size, dtype=found.dtype)
         return total + _products(jax.vmap(pull_back)(picks)[0].T), None
 
-    return lax.scan(add, jnp.zeros_like(_units(x)), jnp.arange(0, found.size, ROWS))[0]
+    return lax.scan(add, jnp.zeros_like(dense.identity_like(x)), jnp.arange(0, found.size, ROWS))[0]
 
 
 def _column_lengths(residuals: Function, x: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import PyTree, Scalar
+from jaxwolfe.common import PyTree, Scalar, check_function
 from jaxwolfe.engine import mesh_axes
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.objective import Objective
@@ -36,8 +36,7 @@ def trace_objective(
     Inside `shard_map`, the params come back varying wherever the value or `others` do.
     Otherwise JAX would sum the gradients of the separate problems.
     """
-    if not callable(call.fun):
-        raise TypeError(f"{call.name} must be a function, got {type(call.fun).__name__}.")
+    check_function(call.name, call.fun)
     params = mesh_axes.vary(params, mesh_axes.varying_axes((params, others)))
     objective, aux = _trace(call, params, skeleton)
     if objective.axes - mesh_axes.varying_axes(params):
@@ -79,12 +78,18 @@ def _strong(array: Any) -> jax.Array:
     return array.astype(array.dtype) if jax.typeof(array).weak_type else array
 
 
-def _check_output(output: Any, has_aux: bool | None, name: str) -> tuple[Scalar, PyTree]:
+def check_pair(output: Any, has_aux: bool | None, name: str, first: str) -> bool:
+    """Whether `output` is a pair, as it must be with `has_aux`. `first` names its first half."""
     is_pair = isinstance(output, tuple | list) and len(output) == 2
     if has_aux and not is_pair:
         raise TypeError(
-            f"With has_aux=True, {name} must return (value, aux), got {type(output).__name__}."
+            f"With has_aux=True, {name} must return ({first}, aux), got {type(output).__name__}."
         )
+    return is_pair
+
+
+def _check_output(output: Any, has_aux: bool | None, name: str) -> tuple[Scalar, PyTree]:
+    is_pair = check_pair(output, has_aux, name, "value")
     if is_pair and has_aux is False:
         raise TypeError(f"{name} must return a scalar, got a pair. For aux, pass has_aux=True.")
     value, aux = output if is_pair else (output, None)

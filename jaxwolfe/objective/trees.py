@@ -90,6 +90,12 @@ def as_inexact(leaf: Any) -> jax.Array:
     return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
 
 
+def leaf_names(name: str, leaves: Leaves, skeleton: Skeleton) -> list[str]:
+    """How a user would write each of `leaves`, in a tree called `name`."""
+    places = jax.tree.leaves_with_path(skeleton.fill_only(leaves))
+    return [name + jax.tree_util.keystr(path) for path, _ in places]
+
+
 def align(name: str, tree: PyTree, params: Leaves, skeleton: Skeleton) -> Leaves:
     """The leaves of `tree`, a direction or a gradient, that go with the leaves of `params`.
 
@@ -105,8 +111,7 @@ def align(name: str, tree: PyTree, params: Leaves, skeleton: Skeleton) -> Leaves
     found = [leaf for leaf, taken in zip(found, skeleton.taken, strict=True) if taken]
 
     def where(index: int) -> str:
-        path, _ = jax.tree.leaves_with_path(skeleton.fill_only(params))[index]
-        return name + jax.tree_util.keystr(path)
+        return leaf_names(name, params, skeleton)[index]
 
     aligned = []
     for index, (leaf, like) in enumerate(zip(found, params, strict=True)):

@@ -1,0 +1,61 @@
+"""The dense update, and the kinds of loss that each of its parts is there for."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwolfe import minimize
+from jaxwolfe.directions.bfgs import BFGS, YOUTH, Model
+from jaxwolfe.directions.rule import Move
+
+
+def updated(matrix, s, y, age, steepening, is_long):
+    move = Move([s], [y], jnp.array(True), age=age, steepening=steepening, is_long=is_long)
+    return BFGS().learn(Model(matrix, jnp.array(True)), move, jnp.array(False)).inverse_hessian
+
+
+def test_every_update_is_symmetric_definite_and_fits_its_step():
+    rng, count = np.random.default_rng(0), 500
+    guess, truth = (root.mT @ root for root in rng.normal(size=(2, count, 8, 5)))
+    guess *= 10 ** rng.uniform(-4, 0, (count, 1, 1))
+    s = rng.normal(size=(count, 5))
+    y, is_long = (truth @ s[..., None])[..., 0], rng.random(count) < 0.5
+    steepening = rng.uniform(0.3, 3, count)
+    new = jax.vmap(updated)(guess, s, y, rng.integers(0, 2 * YOUTH, count), steepening, is_long)
+    np.testing.assert_allclose(new, new.mT, atol=1e-10)
+    assert np.linalg.eigvalsh(new).min() > 0
+    factor = np.where(is_long, 0.25 + 0.75 * steepening, 1)[:, None]
+    np.testing.assert_allclose(factor * (new @ y[..., None])[..., 0], s, atol=1e-9)
+
+
+def test_an_older_matrix_that_is_too_small_takes_the_rank_one_update():
+    matrix, s, y = np.diag([0.1, 0.2, 0.3]), np.array([1.0, 2, -1]), np.array([1.0, 1, -0.5])
+    miss = s - matrix @ y
+    expected = matrix + np.outer(miss, miss) / (miss @ y)
+    np.testing.assert_allclose(updated(matrix, s, y, YOUTH, 1.0, True), expected, rtol=1e-12)
+
+
+def test_a_minimum_without_curvature(float32):
+    def fit(target):
+        return minimize(lambda x: 1 + 1e3 * jnp.sum((x - target) ** 4), jnp.zeros(4))
+
+    fits = jax.vmap(fit)(np.random.default_rng(0).normal(size=(200, 4)))
+    assert fits.success.all()
+    assert fits.num_evals.mean() < 35
+
+
+def test_a_rate_that_starts_on_a_flat_tail_does_not_leap_away():
+    t = np.arange(0.0, 300, 10)
+
+    def model(p):
+        return p[0] + p[1] * jnp.exp(-p[3] * t) + p[2] * jnp.exp(-p[4] * t)
+
+    def fit(start):
+        def loss(p):
+            return jnp.sum((model(p) - model(np.array([0.5, 2, -1.5, 0.01, 0.03]))) ** 2)
+
+        return minimize(loss, start, gtol=0)
+
+    scatter = np.random.default_rng(0).uniform(0.9, 1.1, (200, 5))
+    fits = jax.vmap(fit)(np.array([50, 150, -100, 1, 2]) * scatter)
+    assert np.mean(fits.value < 1e-12) > 0.5  # Without the limit on its unit, one in five.
