@@ -83,11 +83,11 @@ def _updated(memory: Model, move: Move, sy: Scalar, alone: bool) -> Model:
     stretch = jnp.sum(y * image) * (weight * factor)
 
     least = jnp.where(move.age < YOUTH, 0, jnp.square(steepening))
-    growth = 1 / jnp.minimum(jnp.maximum(stretch, least), 1)
+    shrunk = jnp.minimum(jnp.maximum(stretch, least), 1)
+    growth = 1 / shrunk
     left = growth * stretch
-    excess = jnp.where(
-        stretch < jnp.minimum(least, 1), 1 / jnp.maximum(1 - left, left / MAX_EXCESS), 0
-    )
+    room = jnp.maximum(shrunk - stretch, stretch / MAX_EXCESS)
+    excess = jnp.where(stretch < shrunk, shrunk / room, 0)
     member = 1 + excess * left
     shared = growth * member * weight
     of_s = (1 + member * left) * (weight / factor) * s - shared * image

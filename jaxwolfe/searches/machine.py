@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxwolfe.common import Flag, Scalar, first_match, select
 from jaxwolfe.engine.branches import choose
 from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
-from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.method import Method, Proposal
 from jaxwolfe.searches.status import RUNNING, Status, code
 
 
@@ -79,12 +78,12 @@ def advance(
     exact &= method.accepts(state.origin, trial)
     yes, success = jnp.ones((), bool), jnp.asarray(code(Status.SUCCESS))
     accepted = counted._replace(best=trial, saw_finite=yes, status=success), yes
-    refuse = functools.partial(_refuse, method, counted, trial, finite, moved)
+    refuse = functools.partial(_refuse, method, counted, trial, finite, moved, alone)
     return choose(~exact, refuse, accepted, alone)
 
 
 def _refuse(
-    method: Method, state: SearchState, trial: Trial, finite: Flag, moved: Flag
+    method: Method, state: SearchState, trial: Trial, finite: Flag, moved: Flag, alone: bool
 ) -> tuple[SearchState, Flag]:
     """`advance` for a trial, already counted, that does not meet the conditions exactly."""
     origin, running, num_evals = state.origin, state.status == RUNNING, state.num_evals
@@ -95,9 +94,9 @@ def _refuse(
     keep = running & (approximate | (usable & (trial.value < state.best.value)))
 
     unseen = finite & (~moved | lost_in_noise(origin, trial, method.noise))
-    proposal = method.propose(state.notes, origin, trial, unseen, count)
-    # Without the barrier, XLA repeats the work in the kernel of every array that depends on it.
-    keep, (notes, step, stalled) = jax.tree.map(lax.optimization_barrier, (keep, proposal))
+    propose = functools.partial(method.propose, state.notes, origin, trial, unseen, count)
+    unread = Proposal(state.notes, state.step, approximate)
+    notes, step, stalled = choose(~approximate, propose, unread, alone)
     longest = _longest_step(method)
     capped = (trial.step >= longest) & (step > trial.step)
     stalled |= ~(step > 0)
