@@ -219,3 +219,15 @@ def test_solving_again_gains_nothing_where_the_last_places_are_coarse(solver, fl
     again = fit_all(loss, fits.params, data, solver=solver)
     assert fits.success.all()
     assert np.all(again.value >= fits.value * (1 - 1e-4))
+
+
+def test_a_gtol_out_of_reach_is_soon_given_up(float32):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(200, 50, 3)), rng.normal(size=(200, 50))
+
+    def fit(x, y):
+        return minimize(lambda w: 1e3 * jnp.sum((x @ w - y) ** 2), jnp.zeros(3), gtol=1e-4)
+
+    fits = jax.vmap(fit)(x, y)
+    assert fits.success.all()
+    assert fits.num_evals.mean() < 50

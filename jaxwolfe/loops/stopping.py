@@ -34,8 +34,9 @@ MIN_PATIENCE, MAX_PATIENCE = 2, 50
 REACH = 1e3
 """At the floor the gradient scatters, so more steps may yet cut it by this factor."""
 
-FAILURE = 5.0
-"""While that may happen, a failed search only costs the patience of this many steps."""
+FAILURE = 17.0
+"""While that may happen, a failed search costs the patience of this many steps. Beyond the third,
+the searches only repeat each other."""
 
 
 class Progress(NamedTuple):
