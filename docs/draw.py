@@ -17,7 +17,7 @@ def run_tutorial(name):
 
 def draw_speed():
     page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
-    section = page.split("## Batches of solves")[1].split("\n## ")[0]
+    section = page.split("## Batches of solves")[1].split("mean of these six")[0]
     rows = re.findall(r"^\| `(\w+)` .*?\| ([\d.]+)× \| ([\d.]+)× \|", section, re.MULTILINE)
     names, *columns = zip(*rows, strict=True)
     figure, axes = pyplot.subplots(figsize=(10.5, 3.5), layout="constrained")

@@ -59,3 +59,12 @@ def test_a_rate_that_starts_on_a_flat_tail_does_not_leap_away():
     scatter = np.random.default_rng(0).uniform(0.9, 1.1, (200, 5))
     fits = jax.vmap(fit)(np.array([50, 150, -100, 1, 2]) * scatter)
     assert np.mean(fits.value < 1e-12) > 0.5  # Without the limit on its unit, one in five.
+
+
+def test_a_small_random_start_is_as_good_as_zero():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(200, 30)) @ rng.normal(size=(30, 30)), rng.choice([-1, 1], 200)
+    starts = np.vstack([np.zeros(30), 1e-3 * rng.normal(size=(20, 30))])
+    fits = jax.vmap(lambda w: minimize(lambda w: jnp.mean(jax.nn.softplus(y * (x @ w))), w))(starts)
+    assert fits.success.all()
+    assert fits.num_evals.mean() < 1.1 * fits.num_evals[0]

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from jax.sharding import AxisType, PartitionSpec
 
 from jaxwolfe.engine.cpu import sums
 
@@ -13,3 +14,10 @@ def test_every_term_counts_once(shape):
     total, weights = jax.jit(jax.value_and_grad(sums.total))(terms)
     assert total == terms.sum()
     np.testing.assert_array_equal(weights, 1)
+
+
+def test_an_array_that_is_split_by_its_type():
+    mesh = jax.make_mesh((1,), ("d",), (AxisType.Explicit,), devices=jax.devices()[:1])
+    with jax.set_mesh(mesh):
+        terms = jax.device_put(np.ones((10, 13)), PartitionSpec(None, "d"))
+        assert jax.jit(sums.total)(terms) == 130

@@ -32,9 +32,6 @@ CHANCE, MAX_SPREAD = 30.0, 1e8
 """Units that are estimated from one step can differ by the first factor and still be alike.
 Beyond the second they are more likely to come from a symmetry of the start."""
 
-MAX_LEAP = 3.0
-"""How many times its own size a parameter may be expected to move, to gain the values in play."""
-
 
 class Model(NamedTuple):
     inverse_hessian: jax.Array
@@ -104,21 +101,22 @@ def _first_matrix(move: Move, y: jax.Array, sy: Scalar) -> jax.Array:
     """A multiple of the identity, but larger for a parameter whose unit is clearly the larger."""
     diagonal = jnp.ones_like(y)
     if move.units is not None:
-        units = _safe_units(move, sy)
-        diagonal = jnp.square(jnp.clip(units / (CHANCE * jnp.min(units)), 1, MAX_SPREAD))
+        lows = [jnp.min(unit, initial=jnp.inf).astype(sy.dtype) for unit in move.units]
+        least = functools.reduce(jnp.minimum, lows)
+        diagonal = jnp.square(jnp.clip(_safe_units(move, sy) / (CHANCE * least), 1, MAX_SPREAD))
     diagonal *= OVERSIZE * sy / jnp.sum(y * diagonal * y)
     return jnp.diag(jnp.where(jnp.isfinite(diagonal), diagonal, 0))
 
 
 def _safe_units(move: Move, sy: Scalar) -> jax.Array:
-    """`move.units` as one real vector, with none that would take a parameter far beyond its size.
+    """`move.units` as one real vector, with none that would move a parameter by more than its size.
 
     On a flat tail of the loss, a parameter seems to have a vast unit, and would leap to where no
     gradient can bring it back. After a restart, that is worth the risk.
     """
     assert move.arrival is not None
     trial = move.arrival.trial
-    reach = MAX_LEAP * jax.lax.rsqrt(jnp.maximum(jnp.abs(trial.value).astype(sy.dtype), sy))
+    reach = jax.lax.rsqrt(jnp.maximum(jnp.abs(trial.value).astype(sy.dtype), sy))
 
     def safe(unit: jax.Array, start: jax.Array) -> jax.Array:
         most = reach.astype(unit.dtype) * jnp.abs(start)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.engine import mesh_axes
 from jaxwolfe.engine.cpu import kernel
 
 MAX_ROWS, LANES = 32, 16
@@ -18,7 +19,7 @@ MAX_ROWS, LANES = 32, 16
 def total(terms: jax.Array) -> jax.Array:
     size = terms.size
     is_middling = isinstance(size, int) and 2 * MAX_ROWS <= size < kernel.LIBRARY_SIZE
-    if not (is_middling and kernel.is_on_one_cpu()):
+    if not (is_middling and kernel.is_on_one_cpu() and mesh_axes.explicit_mesh(terms) is None):
         return jnp.sum(terms)
     width = LANES * math.ceil(size / (MAX_ROWS * LANES))
     rows, rest = jnp.split(terms.ravel(), [size - size % width])
