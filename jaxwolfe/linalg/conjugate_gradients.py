@@ -13,7 +13,7 @@ from jax import lax
 from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import vectors
-from jaxwolfe.linalg.vectors import add_scaled, dot
+from jaxwolfe.linalg.vectors import add_scaled
 
 Product = Callable[[PyTree], PyTree]
 
@@ -42,14 +42,14 @@ def solve(
     # Solving for a target of size 1 keeps the squares below in range.
     peak = vectors.largest(target)
     unit = vectors.scale(jnp.where(peak > 0, 1 / peak, 0), target)
-    square = dot(unit, unit)
+    square = _dot(unit, unit)
 
     def improve(state: _Solve) -> _Solve:
         image = product(state.conjugate)
-        bend = dot(state.conjugate, image)
+        bend = _dot(state.conjugate, image)
         length = jnp.where(bend == 0, 0, state.residual_square / jnp.abs(bend))
         residual = add_scaled(state.residual, -length, image)
-        remaining, products = dot(residual, residual), state.products + 1
+        remaining, products = _dot(residual, residual), state.products + 1
         return _Solve(
             solution=add_scaled(state.solution, length, state.conjugate),
             residual=residual,
@@ -76,3 +76,8 @@ def solve_differentiably(product: Product, target: PyTree, *limits: Any) -> PyTr
         return vectors.conj(forward(product, vectors.conj(target)))
 
     return lax.custom_linear_solve(product, target, forward, transposed, symmetric=True)
+
+
+def _dot(a: PyTree, b: PyTree) -> Scalar:
+    """Not folded: the products cost the most here, and `checked_solve` is tuned to plain sums."""
+    return vectors.dot(a, b, jnp.sum)
