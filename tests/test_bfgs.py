@@ -58,7 +58,7 @@ def test_a_rate_that_starts_on_a_flat_tail_leaps_away_less_often():
 
     scatter = np.random.default_rng(0).uniform(0.9, 1.1, (200, 5))
     fits = jax.vmap(fit)(np.array([50, 150, -100, 1, 2]) * scatter)
-    assert np.mean(fits.value < 1e-12) > 0.35  # About half; one in five without the limit.
+    assert np.mean(fits.value < 1e-12) > 0.35  # About half; under a tenth without the limit.
 
 
 def test_a_small_random_start_is_as_good_as_zero():
