@@ -59,7 +59,7 @@ def test_any_units_and_any_condition_give_the_right_number_or_nan(mode, size, dt
         found = jax.lax.map(lambda d: regression_derivative(mode, d[0], d[1], d[1]), (x, change))
     errors = np.abs(np.reshape(found, (len(x), -1)) / expected[: np.size(found[0])] - 1).max(1)
     assert np.all(errors[:4] < (2e-3 if dtype == "float32" else 1e-6)), errors
-    assert not np.any(errors > (0.05 if dtype == "float32" else 1e-3)), errors
+    assert not np.any(errors > (0.02 if dtype == "float32" else 1e-3)), errors
 
 
 @both_modes
@@ -68,6 +68,35 @@ def test_a_raw_year_is_not_taken_for_a_flat_direction(mode, float32):
     change = x @ np.array([-2015.0, 1])
     found = regression_derivative(mode, x, np.ones(11), change)
     assert np.ravel(found)[0] == pytest.approx(-2015, rel=1e-2)
+
+
+@pytest.mark.parametrize("size", [6, MAX_DENSE + 4])
+def test_one_soft_direction_among_many_gives_the_right_number_or_nan(size, float32):
+    rng = np.random.default_rng(0)
+    x = np.repeat(rng.normal(size=(1, 2 * size, size)), 5, axis=0)
+    x[:, :, 0], x[:, :, 1] = 1, np.array([1, 30, 1e3, 3e3, 1e4])[:, None] + x[:, :, 1]
+    expected = np.ones((5, size))
+    expected[:, 1] = 0
+    change = np.einsum("pij,pj->pi", x, expected)
+
+    found = jax.lax.map(lambda d: regression_derivative(jax.jacfwd, *d), (x, change, change))
+    errors = np.abs(found - expected).max(1)
+    assert np.all(errors[:2] < 2e-3) and not np.any(errors > 0.02), errors
+
+
+def test_a_symmetry_that_leaves_the_hessian_slightly_indefinite():
+    rng = np.random.default_rng(0)
+    start = rng.normal(size=(60, 3)), rng.normal(size=(3, 40))
+    y = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 40)) + 0.3 * rng.normal(size=(60, 40))
+
+    def nuclear_norm(decay):
+        def loss(p):
+            return jnp.sum((p[0] @ p[1] - y) ** 2) + decay * sum(jnp.sum(part**2) for part in p)
+
+        return jnp.sum(minimize(loss, start).params[0] ** 2)
+
+    # Each of the three singular values shrinks by the decay.
+    assert jax.jit(jax.grad(nuclear_norm))(1.0) == pytest.approx(-3, rel=1e-4)
 
 
 @both_modes

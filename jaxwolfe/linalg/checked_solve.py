@@ -18,6 +18,7 @@ from jaxwolfe.linalg import conjugate_gradients, vectors
 from jaxwolfe.linalg.dense import identity_like, inverse_root
 
 Product = Callable[[jax.Array], jax.Array]
+Corrector = Callable[[jax.Array, Flag], jax.Array]
 
 MAX_DENSE = 256
 """Up to this many unknowns the matrix is formed and factored."""
@@ -36,6 +37,12 @@ SCALING_ROUNDS, PROBES = 12, 4
 
 MAX_PASSES = 5
 """The first solve, and the corrections that must show it to be right."""
+
+CLEAR = 4.0
+"""Iterative corrections see a curvature well from this many times the rounding of the largest."""
+
+VANISHED = 1e-3
+"""A random vector has a part of about 1 along any direction, and hardly ever one below this."""
 
 
 def prepare(product: Product, like: jax.Array, eps: float) -> Product:
@@ -63,9 +70,7 @@ def _dense(product: Product, like: jax.Array, eps: float) -> Product:
     twice = jnp.concatenate([axes, axes / 3]) * scale
     curvatures, again = jnp.sum(twice * _products(product, twice), axis=1).reshape(2, -1)
     unit = eps * vectors.largest(estimates)
-    repeatable = jnp.abs(9 * again - curvatures) < AGREEMENT * jnp.abs(curvatures)
-    real = repeatable & (jnp.abs(curvatures) > ROUNDING**2 * eps * unit)
-    flat = (jnp.abs(estimates) <= ROUNDING * unit) & ~real
+    flat = (jnp.abs(estimates) <= ROUNDING * unit) & ~_is_real(curvatures, 9 * again, eps * unit)
     inverses = jnp.where(flat, 0, 1 / curvatures)
 
     def correct(residual: jax.Array, first: Flag) -> jax.Array:
@@ -81,19 +86,61 @@ def _dense(product: Product, like: jax.Array, eps: float) -> Product:
 def _iterative(product: Product, like: jax.Array, eps: float) -> Product:
     scale = _equilibrate(product, like)
 
+    def scaled(x: jax.Array) -> jax.Array:
+        return scale * product(scale * x)
+
     def correct(residual: jax.Array, first: Flag) -> jax.Array:
         # A later residual is mostly rounding, which a flat direction would magnify without end.
         shift = jnp.where(first, 0, ROUNDING * eps).astype(like.dtype)
         tolerance = jnp.where(first, eps**0.75, eps**0.25).astype(like.dtype)
         return conjugate_gradients.solve(
-            lambda x: scale * product(scale * x) + shift * x, residual, tolerance, 10 * like.size
+            lambda x: scaled(x) + shift * x, residual, tolerance, 10 * like.size, indefinite=True
         )
+
+    is_too_soft = _is_too_soft(scaled, correct, scale, eps)
 
     def hidden_error(size: Scalar, reach: Scalar) -> Scalar:
         # The corrections are blind to curvature below the shift.
-        return jnp.where(ROUNDING * eps * reach > size, reach, 0)
+        return jnp.where(is_too_soft | (ROUNDING * eps * reach > size), reach, 0)
 
     return _refined(product, scale, jnp.ones((), like.dtype), correct, hidden_error, eps)
+
+
+class _Remnant(NamedTuple):
+    vector: jax.Array
+    image: jax.Array
+    curvature: Scalar
+    passes: Scalar
+    going: Flag
+
+
+def _is_too_soft(product: Product, correct: Corrector, like: jax.Array, eps: float) -> Flag:
+    """Whether some direction bends too little for `correct` to see, and yet is not flat.
+
+    Correcting a random vector towards the solution of H·x = 0 leaves just what `correct` misses.
+    """
+
+    def purify(last: _Remnant) -> _Remnant:
+        vector = last.vector - correct(last.image, last.passes == 0)
+        image, passes = product(vector), last.passes + 1
+        square = vectors.dot(vector, vector)
+        curvature = jnp.where(square > VANISHED**2, abs(vectors.dot(vector, image)) / square, 0)
+        falling = (curvature > (ROUNDING * eps) ** 2) & (curvature < last.curvature / 2)
+        return _Remnant(vector, image, curvature, passes, falling & (passes < MAX_PASSES))
+
+    vector = jax.random.normal(jax.random.key(1), like.shape, like.dtype)
+    unknown, none = jnp.asarray(jnp.inf, like.dtype), jnp.zeros((), jnp.int32)
+    start = _Remnant(vector, product(vector), unknown, none, none == 0)
+    end = mesh_axes.while_loop(lambda r: r.going, purify, start, mesh_axes.varying_axes(like))
+    third = end.vector / 3
+    again = abs(vectors.dot(third, product(third))) / vectors.dot(third, third)
+    return _is_real(end.curvature, again, eps * eps) & (end.curvature < CLEAR * ROUNDING * eps)
+
+
+def _is_real(curvature: jax.Array, again: jax.Array, least: float | Scalar) -> Flag:
+    """Whether a small `curvature`, measured `again` with other rounding, is more than rounding."""
+    repeatable = jnp.abs(again - curvature) < AGREEMENT * jnp.abs(curvature)
+    return repeatable & (jnp.abs(curvature) > ROUNDING**2 * least)
 
 
 def _equilibrate(product: Product, like: jax.Array) -> jax.Array:
@@ -121,7 +168,7 @@ def _refined(
     product: Product,
     scale: jax.Array,
     norm: Scalar,
-    correct: Callable[[jax.Array, Flag], jax.Array],
+    correct: Corrector,
     hidden_error: Callable[[Scalar, Scalar], Scalar],
     eps: float,
 ) -> Product:

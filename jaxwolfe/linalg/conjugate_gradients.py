@@ -33,23 +33,26 @@ def solve(
     tolerance: float | Scalar,
     budget: int,
     needed: Flag | bool = True,
+    indefinite: bool = False,
 ) -> PyTree:
     """The x with `product(x)` = `target`, to a relative `tolerance` or `budget` products.
 
     On meeting negative curvature it goes on as far as the curvature's size suggests, then stops,
-    so x·target is never negative. Where it is not `needed`, it takes no product and returns 0.
+    so x·target is never negative. For an `indefinite` matrix it carries on instead, and the caller
+    must check the result. Where it is not `needed`, it takes no product and returns 0.
     """
     # Solving for a target of size 1 keeps the squares below in range.
     peak = vectors.largest(target)
     unit = vectors.scale(jnp.where(peak > 0, 1 / peak, 0), target)
-    square = _dot(unit, unit)
+    square = vectors.dot(unit, unit)
 
     def improve(state: _Solve) -> _Solve:
         image = product(state.conjugate)
-        bend = _dot(state.conjugate, image)
-        length = jnp.where(bend == 0, 0, state.residual_square / jnp.abs(bend))
+        bend = vectors.dot(state.conjugate, image)
+        length = jnp.where(bend == 0, 0, state.residual_square / bend)
+        length, bend = (length, abs(bend)) if indefinite else (abs(length), bend)
         residual = add_scaled(state.residual, -length, image)
-        remaining, products = _dot(residual, residual), state.products + 1
+        remaining, products = vectors.dot(residual, residual), state.products + 1
         return _Solve(
             solution=add_scaled(state.solution, length, state.conjugate),
             residual=residual,
@@ -76,8 +79,3 @@ def solve_differentiably(product: Product, target: PyTree, *limits: Any) -> PyTr
         return vectors.conj(forward(product, vectors.conj(target)))
 
     return lax.custom_linear_solve(product, target, forward, transposed, symmetric=True)
-
-
-def _dot(a: PyTree, b: PyTree) -> Scalar:
-    """Not folded: the products cost the most here, and `checked_solve` is tuned to plain sums."""
-    return vectors.dot(a, b, jnp.sum)

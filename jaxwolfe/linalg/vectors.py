@@ -17,8 +17,6 @@ from jax.flatten_util import ravel_pytree
 from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.engine.cpu import sums
 
-Sum = Callable[[jax.Array], jax.Array]
-
 
 def wide_dtype(dtype: Any) -> np.dtype:
     """The dtype that arithmetic on `dtype` is done in: float32 for the 16-bit types."""
@@ -78,16 +76,16 @@ def move(params: PyTree, step: Scalar, direction: PyTree) -> PyTree:
     return cast_like(jax.tree.map(jnp.add, widen(params), widen(update)), params)
 
 
-def total(tree: PyTree, add_up: Sum = sums.total) -> Scalar:
+def total(tree: PyTree) -> Scalar:
     """The sum of all the components of a real tree."""
     dtype = scalar_dtype(tree)
-    parts = [add_up(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    parts = [sums.total(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
     return functools.reduce(jnp.add, parts)
 
 
-def dot(a: PyTree, b: PyTree, add_up: Sum = sums.total) -> Scalar:
+def dot(a: PyTree, b: PyTree) -> Scalar:
     """The real inner product, Re Σ conj(a)·b."""
-    return total(jax.tree.map(lambda x, y: (x * y).real, conj(widen(a)), widen(b)), add_up)
+    return total(jax.tree.map(lambda x, y: (x * y).real, conj(widen(a)), widen(b)))
 
 
 def largest(tree: PyTree) -> Scalar:
