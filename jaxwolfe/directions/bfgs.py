@@ -28,7 +28,7 @@ MAX_EXCESS = 4.0
 CUBIC_SHARE, STEEPENINGS = 0.75, (0.2, 3.5)
 """How much of a step's steepening is believed, and within what range."""
 
-CHANCE, MAX_SPREAD = 30.0, 1e8
+CHANCE, MAX_SPREAD = 50.0, 1e8
 """Units that are estimated from one step can differ by the first factor and still be alike.
 Beyond the second they are more likely to come from a symmetry of the start."""
 

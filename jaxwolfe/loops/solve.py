@@ -139,6 +139,7 @@ class SolveProblem(Problem):
             state.evidence,
             line,
             reading,
+            self._is_flat(trial),
             floor,
             self.measures_noise,
             alone,
