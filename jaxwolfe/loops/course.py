@@ -15,7 +15,7 @@ from jaxwolfe.loops.noise import Gauge
 from jaxwolfe.loops.probe import Probe
 from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches import machine
-from jaxwolfe.searches.conditions import Trial, lost_in_noise
+from jaxwolfe.searches.conditions import Trial
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method
@@ -107,22 +107,17 @@ def advance(
     evidence: Evidence,
     line: Line,
     reading: Reading,
-    flat: Flag,
     floor: Floor,
     measures: bool,
     alone: bool,
 ) -> tuple[Course, Evidence, Event]:
-    """Take in the trial at `course.step`, which is `flat` if it meets `gtol`.
-
-    The noise stays as it is unless the solve `measures`.
-    """
+    """Take in the trial at `course.step`. The noise stays as it is unless the solve `measures`."""
     origin, trial = course.search.origin, Trial(course.step, reading.value, reading.slope)
     search, _ = machine.advance(method, course.search, *reading[:3], alone)
     search = line.aim(method, search, trial.step, alone)
-    accepted = made_a_step(search.status) & (search.best.step == trial.step)
-    # Where the values are all rounding, a search may refuse the very point that is wanted.
-    will_do = flat & lost_in_noise(origin, trial, method.noise)
-    stepped = (course.stage == SEARCH) & (accepted | will_do)
+    stepped = (
+        (course.stage == SEARCH) & made_a_step(search.status) & (search.best.step == trial.step)
+    )
     started, course = course.stage == START, course._replace(search=search)
     after_step = noise.after_step(evidence.gauge, origin, trial)
     gauge = after_step._replace(noise=jnp.where(started, 0, after_step.noise))

@@ -39,6 +39,9 @@ ROUGH = 1e3
 SLIGHT = 1e-4
 """...whose gradient is let off if it forgoes at most this share of them: if it is right to 1%."""
 
+OF_FALL, OF_VALUE = 2e-3, 0.03
+"""A start near the minimum has little in play. Then what is within both these shares will do."""
+
 GLANCE = 8.0
 """The one trial that confirms a minimum aims to climb by this many times the error."""
 
@@ -120,6 +123,8 @@ def advance(probe: Probe, origin: Origin, trial: Trial, floor: Floor) -> tuple[P
     widest = jnp.maximum(probe.widest_gap, jnp.where(visible, jnp.abs(gap), 0))
     gap_slope = first_match(
         (levelled & ~overdue, 0),
+        # A bump beyond the turn of the slope says nothing of the gradient's error at the start.
+        ((due > 0) & overdue & (trial.slope > 0), probe.gap_slope),
         (visible & (jnp.abs(gap) > due), gap / trial.step),
         otherwise=probe.gap_slope,
     )
@@ -129,7 +134,8 @@ def advance(probe: Probe, origin: Origin, trial: Trial, floor: Floor) -> tuple[P
     scatter = jnp.abs(probe.last_gap - share * gap)
     rough = probe.rough | (has_pair & near & (scatter > ROUGH * floor.grain))
     forgone = 0.5 * trial.step * gap_slope * (gap_slope / growth)
-    slight = rough & (growth > 0) & (forgone < SLIGHT * floor.size)
+    small = jnp.minimum(OF_FALL * floor.fall, OF_VALUE * jnp.abs(floor.value))
+    slight = rough & (growth > 0) & (forgone < jnp.maximum(SLIGHT * floor.size, small))
 
     finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope) & (origin.slope < 0)
     found = first_match(
