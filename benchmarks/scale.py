@@ -6,7 +6,6 @@ import resource
 import subprocess
 import sys
 import time
-from unittest import mock
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from benchmarks import workloads
 from benchmarks.report import ms, percent, table, times
 from benchmarks.solves import solver_for
 from benchmarks.timing import Timed, race
+from jaxwolfe.engine import platforms
 
 ONE_KERNEL = (workloads.rosenbrock, workloads.curvefit, workloads.locate)
 
@@ -87,7 +87,7 @@ def accelerator_pool(size=1_000_000):
     with jax.enable_x64(False):
         work = workloads.curvefit(size)
         tapped = work._replace(loss=lambda p, y: work.loss(tap(p), y))
-        with mock.patch("jax.lax.platform_dependent", lambda cpu, default: default()):
+        with platforms.only("gpu"):
             evals = np.asarray(
                 jax.jit(jax.vmap(solver_for(tapped)))(work.starts, work.data).num_evals
             )

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxwolfe
 from jaxwolfe import minimize, sweep
-from jaxwolfe.engine import threads, width
+from jaxwolfe.engine import platforms, threads, width
 from tests.cases import assert_trees_close, assert_trees_equal, rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (23, 3))
@@ -95,9 +94,17 @@ def test_the_default_solver_goes_by_size():
 def test_the_pool_of_an_accelerator(monkeypatch):
     expected = jax.vmap(fit)(STARTS)
     monkeypatch.setattr(width, "DEVICE_WIDTH", 8)
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
-    solve = jax.jit(
-        jax.vmap(lambda x: jaxwolfe.minimize(lambda x: rosenbrock(x) + 0 * jnp.sum(x), x))
-    )
-    assert "tensor<8x3x3xf64>" in solve.lower(STARTS).as_text()
-    assert_trees_close(solve(STARTS).params, expected.params, atol=1e-7)
+    solve = jax.jit(jax.vmap(lambda x: minimize(lambda x: rosenbrock(x) + 0 * jnp.sum(x), x)))
+    with platforms.only("gpu"):
+        assert "tensor<8x3x3xf64>" in solve.lower(STARTS).as_text()
+        assert_trees_close(solve(STARTS).params, expected.params, atol=1e-7)
+
+
+def test_sweep_traces_nothing_for_an_accelerator_and_leaves_an_export_whole(monkeypatch):
+    asked = []
+    monkeypatch.setattr(width, "for_accelerator", lambda *_: asked.append(1) or 8)
+    solve = jax.jit(lambda x: minimize(lambda x: rosenbrock(x) + jnp.sum(0 * x), x).params)
+    sweep(solve, workers=1)(STARTS)
+    assert not asked
+    exported = jax.export.export(jax.jit(jax.vmap(solve)), platforms=["cuda"])(STARTS)
+    assert "tensor<8x3x3xf64>" in exported.mlir_module()

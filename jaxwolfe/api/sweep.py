@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxwolfe.common import PyTree, check_function, load_tqdm
-from jaxwolfe.engine import devices, threads
+from jaxwolfe.engine import devices, platforms, threads
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.program import is_transforming, stage
 from jaxwolfe.objective.trees import Skeleton
@@ -69,8 +69,8 @@ def sweep(
 
         traced, at_once = is_transforming(), min(size, int(chunk_size or size))
         threaded = on_one_cpu and not traced
-        crew = min(int(workers or threads.usable_cores()), at_once or 1)
-        hands = threads.shares_for(crew, at_once) if threaded else ring.size
+        crew, shares = threads.plan(workers, at_once)
+        hands = shares if threaded else ring.size
         offsets = np.arange(math.ceil(at_once / hands) * hands).reshape(-1, hands)
         starts = range(0, size, offsets.size or 1)
 
@@ -79,8 +79,7 @@ def sweep(
             # chunk is filled up with problems from the front, so that all have one shape.
             return (start + offsets) % size
 
-        # A mesh that the caller has set would clash with ours.
-        with contextlib.nullcontext() if traced else jax.set_mesh(None):
+        with contextlib.nullcontext() if traced else _on_its_own(ring):
             mapped, shared = devices.unsplit((mapped, list(frame.rest)), ring)
             inside = None if threaded or size == 0 else devices.inside(ring)
             program, data, structure = stage(one, list(map(_row, mapped)), shared, inside)
@@ -95,6 +94,13 @@ def sweep(
         return structure.unflatten(results)
 
     return swept
+
+
+@contextlib.contextmanager
+def _on_its_own(ring: Mesh) -> Iterator[None]:
+    """Outside any trace the platform is known. A mesh that the caller has set would clash."""
+    with jax.set_mesh(None), platforms.only(ring.devices.flat[0].platform):
+        yield
 
 
 def _row(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -12,7 +12,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxwolfe.common import PyTree
-from jaxwolfe.engine import alone, mesh_axes, pool
+from jaxwolfe.engine import alone, mesh_axes, platforms, pool
 from jaxwolfe.engine import width as widths
 from jaxwolfe.engine.batch import Batch
 from jaxwolfe.engine.problem import Problem
@@ -69,13 +69,12 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
     if width is not None:
         return _pooled(batch, lambda one, mapped: width, finish_alone=True)
     for_cpu = functools.partial(widths.for_cpu, size=batch.size)
-    return lax.platform_dependent(
-        cpu=lambda: _pooled(batch, for_cpu, finish_alone=True),
-        default=lambda: on_accelerator(batch),
+    return platforms.choose(
+        lambda: _pooled(batch, for_cpu, finish_alone=True), lambda: _on_accelerator(batch)
     )
 
 
-def on_accelerator(batch: Batch) -> PyTree:
+def _on_accelerator(batch: Batch) -> PyTree:
     """There a trip takes as long for one lane as for all, so nothing is finished one by one."""
     one, mapped = _sample(batch)
     if (width := widths.for_accelerator(one, mapped)) >= batch.size:

@@ -25,9 +25,10 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def shares_for(workers: int, problems: int) -> int:
-    """Into how many shares `problems` are dealt. With several each, no thread waits for long."""
-    return workers * min(MAX_TURNS, max(1, problems // (workers * MIN_SHARE)))
+def plan(workers: int | None, problems: int) -> tuple[int, int]:
+    """The numbers of threads and of shares. With several shares each, no thread waits for long."""
+    crew = min(int(workers or usable_cores()), problems or 1)
+    return crew, crew * min(MAX_TURNS, max(1, problems // (crew * MIN_SHARE)))
 
 
 def run(
@@ -51,7 +52,7 @@ def run(
     with ThreadPoolExecutor(workers, thread_name_prefix="jaxwolfe") as pool:
         for chunk in chunks:
             # Compiled here, so that it happens once and with the caller's settings.
-            compiled = compiled or _mapped(program).lower(_rows(mapped, len(chunk)), data).compile()
+            compiled = compiled or _compile(program, _rows(mapped, len(chunk)), data)
             parts = zip(*pool.map(functools.partial(work, compiled), chunk.T), strict=True)
             found.append([_library(leaves[0]).stack(leaves, 1) for leaves in parts])
     return jax.device_put([_joined(leaves)[:size] for leaves in zip(*found, strict=True)])
@@ -60,6 +61,19 @@ def run(
 def _rows(mapped: list[Any], count: int) -> list[jax.ShapeDtypeStruct]:
     kinds = (jax.typeof(leaf) for leaf in mapped)
     return [jax.ShapeDtypeStruct((count, *kind.shape[1:]), kind.dtype) for kind in kinds]
+
+
+def _compile(program: Program, *args: Any) -> jax.stages.Compiled:
+    """The same object for the same trace, since only its later calls take JAX's quick way."""
+    traced = _mapped(program).trace(*args)
+    if not (slot := _slot_for(traced.jaxpr)):
+        slot.append(traced.lower().compile())
+    return slot[0]
+
+
+@functools.lru_cache(maxsize=64)
+def _slot_for(jaxpr: Any) -> list[jax.stages.Compiled]:
+    return []
 
 
 @functools.lru_cache(maxsize=64)
