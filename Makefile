@@ -10,9 +10,9 @@ demo: $(VENV)/installed-demo
 	$(BIN)/python examples/demo.py
 
 # These are left to test-plain.
-SLOW := examples kernel surroundings
+PLAIN := docs examples kernel surroundings
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2 $(SLOW:%=--ignore=tests/test_%.py) $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 $(PLAIN:%=--ignore=tests/test_%.py) $(ARGS)
 
 # The searches, solvers and transformations, without Flax, Equinox or Orbax.
 CORE := batching conformance derivatives devices kernel optax search trigonometry
@@ -20,7 +20,6 @@ test-core: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 $(CORE:%=tests/test_%.py)
 
 # As a user's program is compiled: with no XLA flag, no patch and one device.
-PLAIN := docs $(SLOW)
 test-plain: $(VENV)/installed-test
 	JAXWOLFE_TEST_PLAIN=1 $(BIN)/python -m pytest -q -n 2 $(PLAIN:%=tests/test_%.py)
 
