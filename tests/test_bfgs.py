@@ -9,8 +9,9 @@ from jaxwolfe.directions.bfgs import BFGS, YOUTH, Model
 from jaxwolfe.directions.rule import Move
 
 
-def updated(matrix, s, y, age, steepening, is_long):
-    move = Move([s], [y], jnp.array(True), age=age, steepening=steepening, is_long=is_long)
+def updated(matrix, s, y, age, steepening, is_long, earlier=None):
+    known = {"age": age, "steepening": steepening, "is_long": is_long, "earlier_change": earlier}
+    move = Move([s], [y], s @ y, jnp.array(True), **known)
     return BFGS().learn(Model(matrix, jnp.array(True)), move, jnp.array(False)).inverse_hessian
 
 
@@ -21,7 +22,8 @@ def test_every_update_is_symmetric_definite_and_fits_its_step():
     s = rng.normal(size=(count, 5))
     y, is_long = (truth @ s[..., None])[..., 0], rng.random(count) < 0.5
     steepening = rng.uniform(0.3, 3, count)
-    new = jax.vmap(updated)(guess, s, y, rng.integers(0, 2 * YOUTH, count), steepening, is_long)
+    age, earlier = rng.integers(0, 2 * YOUTH, count), rng.normal(size=(count, 5))
+    new = jax.vmap(updated)(guess, s, y, age, steepening, is_long, earlier)
     np.testing.assert_allclose(new, new.mT, atol=1e-10)
     assert np.linalg.eigvalsh(new).min() > 0
     factor = np.where(is_long, 0.25 + 0.75 * steepening, 1)[:, None]
@@ -33,6 +35,12 @@ def test_an_older_matrix_that_is_too_small_takes_the_rank_one_update():
     miss = s - matrix @ y
     expected = matrix + np.outer(miss, miss) / (miss @ y)
     np.testing.assert_allclose(updated(matrix, s, y, YOUTH, 1.0, True), expected, rtol=1e-12)
+
+
+def test_a_young_matrix_grows_in_all_but_the_stiff_direction_that_it_knows():
+    hessian, s = np.diag([100.0, 1, 1]), np.array([0.01, 1, 0])
+    new = updated(np.eye(3) / 100, s, hessian @ s, YOUTH - 1, 1.0, True, hessian[0])
+    np.testing.assert_allclose(new, np.linalg.inv(hessian), atol=1e-12)
 
 
 def test_a_minimum_without_curvature(float32):

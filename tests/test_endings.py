@@ -9,6 +9,9 @@ import pytest
 import jaxwolfe
 from benchmarks import workloads
 from jaxwolfe import Status, minimize
+from jaxwolfe.loops import probe
+from jaxwolfe.loops.floor import floor_at
+from jaxwolfe.searches.conditions import Origin, Trial
 
 both_solvers = pytest.mark.parametrize(
     "solver", [jaxwolfe.lbfgs(), jaxwolfe.bfgs()], ids=["lbfgs", "bfgs"]
@@ -231,3 +234,29 @@ def test_a_gtol_out_of_reach_is_soon_given_up(float32):
     fits = jax.vmap(fit)(x, y)
     assert fits.success.all()
     assert fits.num_evals.mean() < 50
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_refused_trial_that_meets_gtol_is_taken_only_where_values_are_all_rounding(width):
+    def fit(offset):
+        def loss(x):  # The slope is −1.05e-8 at the start, and −0.99e-8 at the first trial.
+            return offset - 1e-8 * (1.02 * x + 0.03 * jnp.sin(np.pi * x) / np.pi)
+
+        return minimize(loss, 0.0, gtol=1e-8, max_evals=2, width=width).status
+
+    assert jax.vmap(fit)(np.array([1e3, 0])).tolist() == [Status.SUCCESS, Status.MAX_EVALS]
+
+
+@pytest.mark.parametrize(("bias", "let_off"), [(2e-4, True), (2e-3, False)])
+def test_a_rough_gradient_is_judged_by_its_error_near_the_start(bias, let_off):
+    one, rng = jnp.ones(()), np.random.default_rng(0)
+    floor, origin = floor_at(one, 10 * one, 0.0, 1e-10, 0.0, 2e-16), Origin(one, -1e-4 * one)
+    state, step = probe.blank(0 * one), probe.first_step(origin.slope, floor)
+    for _ in range(30):
+        curvature = 1e-4 if step < 5 else 4e-4  # A bump that the slopes know nothing of.
+        value = 1 + (bias - 1e-4) * step + curvature * step**2 / 2 + 1e-11 * rng.normal()
+        state, finding = probe.advance(state, origin, Trial(step, value, 1e-4 * (step - 1)), floor)
+        if finding.noise > 0 or finding.hopeless or finding.smooth:
+            break
+        step = finding.next_step
+    assert finding.hopeless and (finding.noise > 0) == let_off

@@ -227,7 +227,8 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
     params, grad = request.params, vectors.cast_like(request.updates, request.params)
     box, s = request.box, vectors.subtract(params, state.last_params)
     y = confined_change(vectors.subtract(grad, state.last_grad), s, params, box)
-    move, inside = Move(s, y, taken=state.has_last), params if box is None else box.clip(params)
+    move = Move(s, y, vectors.dot(s, y), taken=state.has_last)
+    inside = params if box is None else box.clip(params)
     failed = ~made_a_step(state.search.info.status)
     memory = rule.learn(state.memory, move, forget=failed)
 

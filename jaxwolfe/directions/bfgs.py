@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.directions.rule import Move, Rule, Turn, curvature, unit_scale
-from jaxwolfe.engine.branches import choose
+from jaxwolfe.engine.branches import choose, either
 from jaxwolfe.linalg import vectors
 
 MAX_UNKNOWNS = 4096
@@ -19,8 +19,15 @@ OVERSIZE = 3.0
 """The first step runs along the stiffest directions, so the matrix that it suggests is too small.
 Much more than this, and the second step can leave the basin."""
 
-YOUTH = 3
-"""For this many steps, most of the matrix is still its first guess."""
+INFANCY, YOUTH = 2, 5
+"""For the first of these numbers of steps, the matrix is scaled up as a whole. Until the second,
+all is scaled but what the last step taught, so one stiff direction cannot hold the others back."""
+
+MAX_GROWTH, MIN_NOVELTY = 1e3, 1e-6
+"""That rest grows by at most this factor, and only if it has this share in the step."""
+
+MIN_STEEPENING = 0.5
+"""Below this, the matrix seems too small because the loss is flattening out."""
 
 MAX_EXCESS = 4.0
 """The rank-one member is cut off this far above 1: it has no bound as the matrix comes right."""
@@ -41,6 +48,8 @@ class Model(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BFGS(Rule):
+    looks_back = True
+
     def blank(self, params: PyTree) -> Model:
         size = vectors.size(params)
         if size > MAX_UNKNOWNS:
@@ -67,19 +76,22 @@ def _updated(memory: Model, move: Move, sy: Scalar, alone: bool) -> Model:
     """An update of Broyden's family. Its member is 1 for BFGS, and any from 0 up stays definite.
 
     BFGS soon corrects a matrix that is too large, but hardly one that is too small. Such a matrix
-    is scaled up as a whole while it is young, or as far as the loss is flattening out. More would
-    spoil what it knows, so the rest is left to the member that is the symmetric rank-one update.
+    is scaled up while it is young, or as far as the loss is flattening out. More would spoil what
+    it knows, so the rest is left to the member that is the symmetric rank-one update.
     """
     s, y = (vectors.ravel_real(change)[0] for change in move[:2])
-    first = functools.partial(_first_matrix, move, y, sy)
-    matrix = choose(~memory.informed, first, memory.inverse_hessian, alone)
     steepening = jnp.clip(jnp.asarray(move.steepening, sy.dtype), *STEEPENINGS)
     # y is taken times `factor`. The first step goes blind, and is often too long for any cubic.
     factor = jnp.where(memory.informed & move.is_long, 1 + CUBIC_SHARE * (steepening - 1), 1)
+    first = functools.partial(_first_matrix, move, y, sy)
+    grown = functools.partial(_grown, memory.inverse_hessian, move, y, sy / factor)
+    rescaled = functools.partial(either, memory.informed, grown, first, alone)
+    young = (move.age >= INFANCY) & (move.age < YOUTH) & (steepening > MIN_STEEPENING)
+    matrix = choose(~memory.informed | young, rescaled, memory.inverse_hessian, alone)
     image, weight = _times(matrix, y), 1 / sy
     stretch = jnp.sum(y * image) * (weight * factor)
 
-    least = jnp.where(move.age < YOUTH, 0, jnp.square(steepening))
+    least = jnp.where(move.age < INFANCY, 0, jnp.square(steepening))
     shrunk = jnp.minimum(jnp.maximum(stretch, least), 1)
     growth = 1 / shrunk
     left = growth * stretch
@@ -95,6 +107,21 @@ def _updated(memory: Model, move: Move, sy: Scalar, alone: bool) -> Model:
     of_s, of_image, image = (jnp.where(sound, part, 0) for part in (of_s, of_image, image))
     matrix = growth * matrix + s[:, None] * of_s[None] + image[:, None] * of_image[None]
     return Model(matrix, memory.informed | sound)
+
+
+def _grown(matrix: jax.Array, move: Move, y: jax.Array, wanted: Scalar) -> jax.Array:
+    """`matrix` scaled up towards y·H·y = `wanted`, but with the secant of the step before kept."""
+    if move.earlier_change is None:
+        return matrix
+    known = vectors.ravel_real(move.earlier_change)[0]
+    image, kept = _times(matrix, y), _times(matrix, known)
+    square = jnp.sum(known * kept)
+    inverse = jnp.where(square > 0, 1 / square, 0)
+    share = jnp.sum(kept * y) * inverse
+    novel = jnp.sum((y - share * known) * (image - share * kept))
+    more = jnp.clip((wanted - jnp.sum(y * image)) / novel, 0, MAX_GROWTH)
+    grown = matrix + more * (matrix - kept[:, None] * (inverse * kept)[None])
+    return jnp.where((novel > MIN_NOVELTY * wanted) & (more > 0), grown, matrix)
 
 
 def _first_matrix(move: Move, y: jax.Array, sy: Scalar) -> jax.Array:

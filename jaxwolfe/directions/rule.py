@@ -27,6 +27,7 @@ class Move(NamedTuple):
 
     params_change: PyTree
     grad_change: PyTree
+    sy: Scalar
     taken: Flag
     """False if there is no step to learn from; the two changes then mean nothing."""
     units: PyTree = None
@@ -36,6 +37,8 @@ class Move(NamedTuple):
     arrival: Arrival | None = None
     age: Scalar | int = 0
     """How many steps the memory is known to have taken in before this one."""
+    earlier_change: PyTree = None
+    """The `grad_change` of the last of them, or zeros, if the rule `looks_back`."""
     steepening: Scalar | float = 1.0
     """The curvature at the end of the step, over the mean one, by a cubic through its values."""
     is_long: Flag | bool = False
@@ -69,6 +72,7 @@ class Rule:
 
     order: ClassVar[int] = 1
     """The highest derivative that it takes."""
+    looks_back: ClassVar[bool] = False
 
     def blank(self, params: PyTree) -> Any:
         """The memory before any step."""
@@ -101,8 +105,7 @@ def unit_scale(grad: PyTree) -> Scalar:
 
 def curvature(move: Move) -> tuple[Scalar, Scalar, Flag]:
     """s·y, y·y, and whether the pair may enter a positive definite model."""
-    s, y = move.params_change, move.grad_change
-    sy, yy = vectors.dot(s, y), vectors.dot(y, y)
+    sy, yy = move.sy, vectors.dot(move.grad_change, move.grad_change)
     usable = move.taken & (sy > 0) & jnp.isfinite(1 / sy) & jnp.isfinite(sy / yy) & (sy / yy > 0)
     return sy, yy, usable
 

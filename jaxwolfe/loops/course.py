@@ -1,6 +1,7 @@
 """The line along which a solve is making its trials, and what each trial brings about."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxwolfe.loops.noise import Gauge
 from jaxwolfe.loops.probe import Probe
 from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches import machine
-from jaxwolfe.searches.conditions import Trial
+from jaxwolfe.searches.conditions import Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method
@@ -107,6 +108,7 @@ def advance(
     evidence: Evidence,
     line: Line,
     reading: Reading,
+    meets_gtol: Callable[[], Flag],
     floor: Floor,
     measures: bool,
     alone: bool,
@@ -123,9 +125,17 @@ def advance(
     gauge = after_step._replace(noise=jnp.where(started, 0, after_step.noise))
     event = Event(started, stepped, *[jnp.zeros_like(stepped)] * 5)
     usual = course.stage, course.step, evidence._replace(gauge=gauge), event
-    examine = functools.partial(_examine, course, evidence, trial, reading, floor, measures, alone)
-    stage, step, evidence, event = choose(~event.arrived, examine, usual, alone)
-    return at(course, stage, step), evidence, event
+
+    def examine() -> tuple[Scalar, Scalar, Evidence, Event]:
+        stage, step, found, verdict = _examine(
+            course, evidence, trial, reading, floor, measures, alone
+        )
+        # Where the values are all rounding, a search may refuse the very point that is wanted.
+        will_do = meets_gtol() & lost_in_noise(origin, trial, method.noise)
+        return stage, step, found, select(will_do, event._replace(stepped=will_do), verdict)
+
+    stage, step, found, verdict = choose(~event.arrived, examine, usual, alone)
+    return at(course, stage, step), found, verdict
 
 
 def _examine(

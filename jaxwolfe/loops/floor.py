@@ -64,9 +64,7 @@ def last_places(point: Point, stiffness: Leaves) -> Leaves:
 
     def change(x: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
         unit = vectors.epsilon(x) * jnp.abs(vectors.widen(x))
-        return jnp.where(
-            unit < jnp.finfo(unit.dtype).max, jnp.abs(g) * unit + jnp.square(h * unit), 0
-        )
+        return jnp.where(jnp.isfinite(unit), jnp.abs(g) * unit + jnp.square(h * unit), 0)
 
     return list(map(change, point.params, vectors.widen(point.grad), stiffness))
 

@@ -28,7 +28,7 @@ def review(
     kept: Keepsake, memory: Any, move: Move, dropped: Flag, floor: Floor, alone: bool
 ) -> Keepsake:
     """Before `memory` learns from `move`. It counts as `dropped` until the next visible fall."""
-    sy = vectors.dot(move.params_change, move.grad_change).astype(floor.value.dtype)
+    sy = move.sy.astype(floor.value.dtype)
     eps = vectors.epsilon(move.params_change)
     rounding = floor.gradient + GRADIENT_ROUNDING * eps**2 * jnp.abs(floor.value)
     blurred, visible = move.taken & (abs(sy) < rounding), move.taken & (sy > floor.error)

@@ -65,11 +65,12 @@ def reach(
 
 def _move(old: Point, trial: Point, change: Scalar, taken: Flag, floor: Floor) -> Move:
     s, y = vectors.subtract((trial.params, trial.grad), (old.params, old.grad))
-    sy, slope = (vectors.dot(s, other).astype(change.dtype) for other in (y, old.grad))
+    product = vectors.dot(s, y)
+    sy, slope = product.astype(change.dtype), vectors.dot(s, old.grad).astype(change.dtype)
     # Where the values cannot tell, the loss may be flattening out by any amount.
     steepening = jnp.where(sy > floor.error, 1 - 6 * (change - slope - sy / 2) / sy, 0)
     is_long = sy > LONG_STEP * jnp.abs(floor.value + change) + stiffness.CLEAR * floor.error
-    return Move(s, y, taken, steepening=steepening, is_long=is_long)
+    return Move(s, y, product, taken, steepening=steepening, is_long=is_long)
 
 
 def _record(

@@ -54,6 +54,8 @@ class _Lore(NamedTuple):
     memory: Any
     age: Scalar
     """The steps since the start, or since the memory was last dropped."""
+    last_change: Leaves | None
+    """Of the gradient in the last of them, if the rule looks back."""
     history: History
     progress: Progress
     units: Leaves
@@ -109,7 +111,8 @@ class SolveProblem(Problem):
         history = self.method.blank_history(zero.dtype)
         memory = self.rule.blank(wide) if self.memory is None else self.memory
         kept = keepsake.blank(memory) if self.keeps_memory else None
-        lore = _Lore(memory, count, history, stopping.blank(zero), place.stiffness, kept)
+        change = vectors.zeros_like(wide) if self.rule.looks_back else None
+        lore = _Lore(memory, count, change, history, stopping.blank(zero), place.stiffness, kept)
         # Adding −0 changes no bit, so the first trip evaluates the start itself.
         nowhere, floor = negate(vectors.zeros_like(wide)), self._floor(place, zero)
         first = course.anew(course.begin(self.method, history, nowhere, zero, floor))
@@ -139,7 +142,7 @@ class SolveProblem(Problem):
             state.evidence,
             line,
             reading,
-            self._is_flat(trial),
+            functools.partial(self._is_flat, trial),
             floor,
             self.measures_noise,
             alone,
@@ -257,6 +260,7 @@ class SolveProblem(Problem):
             units=plan.units,
             restarted=lore.progress.restarted,
             age=lore.age,
+            earlier_change=lore.last_change,
         )
         kept = lore.kept
         if kept is not None:
@@ -268,7 +272,8 @@ class SolveProblem(Problem):
         history = select(event.search_ended, history, lore.history)
         memory = self.rule.learn(lore.memory, move, forget, alone)
         age = jnp.where(forget, 0, lore.age + move.taken.astype(jnp.int32))
-        return _Lore(memory, age, history, plan.progress, plan.units, kept), move
+        change = lore.last_change and select(move.taken, move.grad_change, lore.last_change)
+        return _Lore(memory, age, change, history, plan.progress, plan.units, kept), move
 
     def _turn(
         self,

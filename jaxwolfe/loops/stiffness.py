@@ -31,7 +31,7 @@ def blank(params: Leaves) -> Leaves:
 
 def learn(stiffness: Leaves, move: Move, change: Scalar, floor: Floor, counts: Flag) -> Leaves:
     """Take in a trial that changed the value by `change`, from the point whose `floor` is given."""
-    sy = vectors.dot(move.params_change, move.grad_change).astype(change.dtype)
+    sy = move.sy.astype(change.dtype)
     clear = CLEAR * floor.error
     near = jnp.abs(change) <= jnp.maximum(jnp.abs(floor.value), clear)
     usable = counts & (move.taken | (near & (sy > 0))) & jnp.isfinite(sy)
