@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-core test-plain test-aborts lint docs bench bench-cutest bench-nist pictures
+.PHONY: demo test test-slow test-core test-plain test-aborts lint docs bench bench-cutest bench-nist pictures
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed-demo
@@ -11,8 +11,12 @@ demo: $(VENV)/installed-demo
 
 # These are left to test-plain.
 PLAIN := docs examples kernel surroundings
+QUICKLY_COMPILED := $(BIN)/python -m pytest -q -n 2 $(PLAIN:%=--ignore=tests/test_%.py)
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2 $(PLAIN:%=--ignore=tests/test_%.py) $(ARGS)
+	$(QUICKLY_COMPILED) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/installed-test
+	$(QUICKLY_COMPILED) -m slow $(ARGS)
 
 # The searches, solvers and transformations, without Flax, Equinox or Orbax.
 CORE := batching conformance derivatives devices kernel optax search trigonometry

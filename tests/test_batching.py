@@ -34,6 +34,7 @@ def bowl(x, stiffness):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_minimize_with_a_nan_problem_and_stragglers(solver):
     stiffness = np.where(np.arange(37) % 12 == 11, 30.0, 3.0)
 
@@ -94,6 +95,7 @@ def test_keys_as_data_and_as_aux():
     assert_trees_equal(jax.random.key_data(fits.aux), jax.random.key_data(keys))
 
 
+@pytest.mark.slow
 def test_a_collective_over_the_vmapped_axis():
     def one(target):
         def fun(x):
@@ -148,6 +150,7 @@ def test_stragglers_are_finished_alone():
 
 
 @pytest.mark.parametrize("width", [None, 8])
+@pytest.mark.slow
 def test_working_memory_follows_the_width_not_the_batch(width):
     def scratch_bytes(size):
         solve = jax.jit(jax.vmap(lambda x: minimize(rosenbrock, x, width=width)))

@@ -116,6 +116,7 @@ def test_success_means_that_the_conditions_hold(factory, dtype):
 
 @every_search
 @both_dtypes
+@pytest.mark.slow
 def test_the_result_is_one_point_with_the_dtype_given(factory, dtype):
     _, found, lines = searched(factory, dtype)
     value, slope = line_in_numpy(found.params, lines)

@@ -89,6 +89,7 @@ def test_sweep_compiles_once_and_shows_progress(compilations, capsys, monkeypatc
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_problems_of_their_own_inside_shard_map(solver):
     targets = jnp.linspace(-1, 1, 40)
 

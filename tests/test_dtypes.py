@@ -38,6 +38,7 @@ TREES = [
 
 
 @pytest.mark.parametrize(("leaves", "value_dtype"), TREES, ids=str)
+@pytest.mark.slow
 def test_under_strict_promotion(leaves, value_dtype):
     params, loss = [jnp.full(3, -0.3, dtype) for dtype in leaves], distance_loss(value_dtype)
     with jax.numpy_dtype_promotion("strict"):

@@ -226,6 +226,7 @@ def with_backward_slope(factor):
 @pytest.mark.parametrize(
     "make", [with_slope, with_backward_slope, lambda factor: jax.jit(with_slope(factor))]
 )
+@pytest.mark.slow
 def test_equal_values_with_other_custom_derivatives_are_not_the_same(make):
     def nearest(target, mark):
         return jaxwolfe.minimize(lambda x: (x - mark(target)) ** 2, 0.0).params

@@ -44,6 +44,7 @@ def regression_derivative(mode, x, y, change):
 @both_modes
 @pytest.mark.parametrize("size", [6, MAX_DENSE + 4])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_any_units_and_any_condition_give_the_right_number_or_nan(mode, size, dtype):
     rng = np.random.default_rng(0)
     digits = np.array([0, 1, 2, 3, 4, 5, 6, 7]) * (1 if dtype == "float32" else 2)
@@ -101,6 +102,7 @@ def test_a_symmetry_that_leaves_the_hessian_slightly_indefinite():
 
 @both_modes
 @pytest.mark.parametrize("features", [3, MAX_DENSE // 3])
+@pytest.mark.slow
 def test_a_flat_direction_that_nothing_depends_on(mode, features, float32):
     rng = np.random.default_rng(0)
     x, labels = rng.normal(size=(60, features)), np.eye(3)[rng.integers(3, size=60)]
@@ -151,6 +153,7 @@ def decay_rate(integrate, c, solver=None):
     )
 
 
+@pytest.mark.slow
 def test_an_objective_with_a_custom_vjp(float32):
     def integrate(k):
         return odeint(lambda y, _, k: -k * y, 1.0, TIMES, k, rtol=1e-6, atol=1e-6)
@@ -161,6 +164,7 @@ def test_an_objective_with_a_custom_vjp(float32):
     assert jax.jit(jax.value_and_grad(by_newton))(1.3) == pytest.approx((1.3, 1), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_where_no_second_derivative_exists_the_error_says_what_to_change(float32):
     def integrate(k):
         term, saved = diffrax.ODETerm(lambda _, y, k: -k * y), diffrax.SaveAt(ts=TIMES)

@@ -139,6 +139,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.slow
 def test_awkward_problems(name):
     fit = least_squares(*AWKWARD[name])
     budget = 100 if name == "a start near 0" else 60  # It grows warily, by 13 powers of ten.

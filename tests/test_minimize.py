@@ -23,6 +23,7 @@ KNOWN = [
 
 @pytest.mark.parametrize("search", SEARCHES)
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_every_solver_with_every_search(solver, search):
     functions, starts, minima = zip(*KNOWN, strict=True)
 
@@ -37,6 +38,7 @@ def test_every_solver_with_every_search(solver, search):
     np.testing.assert_allclose(np.abs(fit.params), minima, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_zigzag():
     iters = {}
     for solver in (jaxwolfe.steepest_descent, jaxwolfe.bfgs, jaxwolfe.newton, jaxwolfe.lbfgs):
