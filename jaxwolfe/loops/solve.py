@@ -55,7 +55,7 @@ class _Lore(NamedTuple):
     age: Scalar
     """The steps since the start, or since the memory was last dropped."""
     last_change: Leaves | None
-    """Of the gradient in the last of them, if the rule looks back."""
+    """Of the gradient in the last of them, for a rule that looks back."""
     history: History
     progress: Progress
     units: Leaves
@@ -111,7 +111,8 @@ class SolveProblem(Problem):
         history = self.method.blank_history(zero.dtype)
         memory = self.rule.blank(wide) if self.memory is None else self.memory
         kept = keepsake.blank(memory) if self.keeps_memory else None
-        change = vectors.zeros_like(wide) if self.rule.looks_back else None
+        looks_back = self.rule.looks_back and self.memory is None  # A hint is no first guess.
+        change = vectors.zeros_like(wide) if looks_back else None
         lore = _Lore(memory, count, change, history, stopping.blank(zero), place.stiffness, kept)
         # Adding −0 changes no bit, so the first trip evaluates the start itself.
         nowhere, floor = negate(vectors.zeros_like(wide)), self._floor(place, zero)
