@@ -5,7 +5,18 @@ import argparse
 import jax
 import optax
 
-from benchmarks import bounds, everyday, fits, minibatch, scale, searches, solves, warm, workloads
+from benchmarks import (
+    bounds,
+    everyday,
+    fits,
+    held_out,
+    minibatch,
+    scale,
+    searches,
+    solves,
+    warm,
+    workloads,
+)
 
 
 def main():
@@ -29,6 +40,7 @@ def main():
     # These take many minutes each, so they run only when named.
     sections["more"] = lambda: solves.batches(workloads.MORE)
     sections["more-searches"] = lambda: searches.one_search(workloads.MORE)
+    sections["held-out"] = held_out.main
     sections["bounds"] = bounds.beside_jaxopt
     sections["pool"] = scale.accelerator_pool
     sections["width"] = solves.widths

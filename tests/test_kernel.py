@@ -67,7 +67,7 @@ def every_primitive(x, index):
         [x[index[0]], lax.dynamic_update_slice(x, x[:1], index[:1]), jax.nn.relu(x), halve(x)],
         [jax.grad(lambda x: x @ jnp.sin(x))(x), lax.cond(low[0], jnp.sin, jnp.cos, x)],
         [lax.map(jnp.exp, x[:3]), lax.while_loop(lambda x: x[0] < 1, lambda x: 2 * x, x)],
-        [index.astype(dtype) for dtype in sorted(kernel.DTYPES)],
+        [index.astype(dtype) for dtype in sorted(kernel.DTYPES, key=str)],
     ]
 
 

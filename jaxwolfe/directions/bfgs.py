@@ -87,6 +87,8 @@ def _updated(memory: Model, move: Move, sy: Scalar, alone: bool) -> Model:
     grown = functools.partial(_grown, memory.inverse_hessian, move, y, sy / factor)
     rescaled = functools.partial(either, memory.informed, grown, first, alone)
     young = (move.age >= INFANCY) & (move.age < YOUTH) & (steepening > MIN_STEEPENING)
+    if move.hint is not None:
+        young &= ~move.hint.informed  # It may be too small as a whole, but it has its shape.
     matrix = choose(~memory.informed | young, rescaled, memory.inverse_hessian, alone)
     image, weight = _times(matrix, y), 1 / sy
     stretch = jnp.sum(y * image) * (weight * factor)

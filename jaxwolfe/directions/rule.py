@@ -37,8 +37,10 @@ class Move(NamedTuple):
     arrival: Arrival | None = None
     age: Scalar | int = 0
     """How many steps the memory is known to have taken in before this one."""
+    hint: Any = None
+    """The memory that the solve was given to start from, which may be blank."""
     earlier_change: PyTree = None
-    """The `grad_change` of the last of them, or zeros, if the rule `looks_back`."""
+    """The `grad_change` of the step before, or zeros, if the rule `looks_back`."""
     steepening: Scalar | float = 1.0
     """The curvature at the end of the step, over the mean one, by a cubic through its values."""
     is_long: Flag | bool = False

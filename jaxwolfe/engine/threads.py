@@ -52,33 +52,30 @@ def run(
     with ThreadPoolExecutor(workers, thread_name_prefix="jaxwolfe") as pool:
         for chunk in chunks:
             # Compiled here, so that it happens once and with the caller's settings.
-            compiled = compiled or _compile(program, _rows(mapped, len(chunk)), data)
+            compiled = compiled or _mapped(program).compile(mapped, len(chunk), data)
             parts = zip(*pool.map(functools.partial(work, compiled), chunk.T), strict=True)
             found.append([_library(leaves[0]).stack(leaves, 1) for leaves in parts])
     return jax.device_put([_joined(leaves)[:size] for leaves in zip(*found, strict=True)])
 
 
-def _rows(mapped: list[Any], count: int) -> list[jax.ShapeDtypeStruct]:
-    kinds = (jax.typeof(leaf) for leaf in mapped)
-    return [jax.ShapeDtypeStruct((count, *kind.shape[1:]), kind.dtype) for kind in kinds]
+class _Mapped:
+    """`program` over the rows of a share, with an executable for each of its traces."""
+
+    def __init__(self, program: Program) -> None:
+        self._jitted = jax.jit(lambda rows, data: jax.vmap(lambda row: program(*row, *data))(rows))
+        self._executables: dict[Any, jax.stages.Compiled] = {}
+
+    def compile(self, mapped: list[Any], count: int, data: list[Any]) -> jax.stages.Compiled:
+        """For `count` rows. Only the later calls of one executable take JAX's quick way."""
+        kinds = map(jax.typeof, mapped)
+        rows = [jax.ShapeDtypeStruct((count, *kind.shape[1:]), kind.dtype) for kind in kinds]
+        traced = self._jitted.trace(rows, data)
+        if traced.jaxpr not in self._executables:
+            self._executables[traced.jaxpr] = traced.lower().compile()
+        return self._executables[traced.jaxpr]
 
 
-def _compile(program: Program, *args: Any) -> jax.stages.Compiled:
-    """The same object for the same trace, since only its later calls take JAX's quick way."""
-    traced = _mapped(program).trace(*args)
-    if not (slot := _slot_for(traced.jaxpr)):
-        slot.append(traced.lower().compile())
-    return slot[0]
-
-
-@functools.lru_cache(maxsize=64)
-def _slot_for(jaxpr: Any) -> list[jax.stages.Compiled]:
-    return []
-
-
-@functools.lru_cache(maxsize=64)
-def _mapped(program: Program) -> Any:
-    return jax.jit(lambda rows, data: jax.vmap(lambda row: program(*row, *data))(rows))
+_mapped = functools.lru_cache(maxsize=64)(_Mapped)
 
 
 def _joined(chunks: tuple[Any, ...]) -> Any:

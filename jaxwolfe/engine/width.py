@@ -48,7 +48,12 @@ def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
         return 1  # One kernel for the whole batch is quicker than a pool, to compile and to run.
     own, shared, state = _measure(problem, mapped)
     calls_back = not CALLBACKS.isdisjoint(problem.objective.program.structure.primitives)
-    if kernel.XLA_FINDS_KERNELS and problem.has_stragglers and not calls_back and shared * size < SHARED_READS:
+    if (
+        kernel.XLA_FINDS_KERNELS
+        and problem.has_stragglers
+        and not calls_back
+        and shared * size < SHARED_READS
+    ):
         return 1
     # Shared data is read once a trip, so the more there is, the more lanes should share the read.
     budgets = max(ARRAY_BYTES, shared) // own, max(STATE_BYTES, shared) // state

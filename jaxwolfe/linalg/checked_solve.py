@@ -60,6 +60,10 @@ def _products(product: Product, rows: jax.Array) -> jax.Array:
     return lax.map(product, rows, batch_size=block)
 
 
+def _scaled(product: Product, scale: jax.Array) -> Product:
+    return lambda x: scale * product(scale * x)
+
+
 def _dense(product: Product, like: jax.Array, eps: float) -> Product:
     matrix = matrix_of(product, like)
     scale = inverse_root(jnp.abs(jnp.diagonal(matrix)))
@@ -80,14 +84,13 @@ def _dense(product: Product, like: jax.Array, eps: float) -> Product:
     def hidden_error(size: Scalar, reach: Scalar) -> Scalar:
         return eps * size * vectors.largest(inverses)  # The target's own rounding, magnified.
 
-    return _refined(product, scale, vectors.largest(estimates), correct, hidden_error, eps)
+    scaled = _scaled(product, scale)
+    return _refined(scaled, scale, vectors.largest(estimates), correct, hidden_error, eps)
 
 
 def _iterative(product: Product, like: jax.Array, eps: float) -> Product:
     scale = _equilibrate(product, like)
-
-    def scaled(x: jax.Array) -> jax.Array:
-        return scale * product(scale * x)
+    scaled = _scaled(product, scale)
 
     def correct(residual: jax.Array, first: Flag) -> jax.Array:
         # A later residual is mostly rounding, which a flat direction would magnify without end.
@@ -103,7 +106,7 @@ def _iterative(product: Product, like: jax.Array, eps: float) -> Product:
         # The corrections are blind to curvature below the shift.
         return jnp.where(is_too_soft | (ROUNDING * eps * reach > size), reach, 0)
 
-    return _refined(product, scale, jnp.ones((), like.dtype), correct, hidden_error, eps)
+    return _refined(scaled, scale, jnp.ones((), like.dtype), correct, hidden_error, eps)
 
 
 class _Remnant(NamedTuple):
@@ -165,7 +168,7 @@ class _Pass(NamedTuple):
 
 
 def _refined(
-    product: Product,
+    scaled: Product,
     scale: jax.Array,
     norm: Scalar,
     correct: Corrector,
@@ -183,7 +186,7 @@ def _refined(
         size = vectors.largest(target)
 
         def improve(state: _Pass) -> _Pass:
-            residual = target - scale * product(scale * state.solution)
+            residual = target - scaled(state.solution)
             change = correct(residual, state.passes == 0)
             sizes = vectors.largest(residual), vectors.largest(change)
             return _Pass(state.solution + change, *sizes, state.passes + 1)

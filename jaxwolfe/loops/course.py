@@ -74,6 +74,10 @@ class Event(NamedTuple):
         return functools.reduce(jnp.logical_or, self)
 
 
+def _quiet(like: Flag) -> Event:
+    return Event(*[jnp.zeros_like(like)] * len(Event._fields))
+
+
 def blank(zero: Scalar) -> Evidence:
     return Evidence(noise.blank(zero), probe.blank(zero))
 
@@ -123,31 +127,27 @@ def advance(
     started, course = course.stage == START, course._replace(search=search)
     after_step = noise.after_step(evidence.gauge, origin, trial)
     gauge = after_step._replace(noise=jnp.where(started, 0, after_step.noise))
-    event = Event(started, stepped, *[jnp.zeros_like(stepped)] * 5)
+    event = _quiet(stepped)._replace(started=started, stepped=stepped)
     usual = course.stage, course.step, evidence._replace(gauge=gauge), event
-
-    def examine() -> tuple[Scalar, Scalar, Evidence, Event]:
-        stage, step, found, verdict = _examine(
-            course, evidence, trial, reading, floor, measures, alone
-        )
-        # Where the values are all rounding, a search may refuse the very point that is wanted.
-        will_do = meets_gtol() & lost_in_noise(origin, trial, method.noise)
-        return stage, step, found, select(will_do, event._replace(stepped=will_do), verdict)
-
+    examine = functools.partial(
+        _examine, method, course, evidence, reading, trial, meets_gtol, floor, measures, alone
+    )
     stage, step, found, verdict = choose(~event.arrived, examine, usual, alone)
     return at(course, stage, step), found, verdict
 
 
 def _examine(
+    method: Method,
     course: Course,
     evidence: Evidence,
-    trial: Trial,
     reading: Reading,
+    trial: Trial,
+    meets_gtol: Callable[[], Flag],
     floor: Floor,
     measures: bool,
     alone: bool,
 ) -> tuple[Scalar, Scalar, Evidence, Event]:
-    """Take in a trial that is no step. Returns the stage and the step of the next."""
+    """Take in a trial that no search has accepted. Returns the stage and the step of the next."""
     origin, (gauge, unused) = course.search.origin, blank(jnp.zeros_like(trial.step))
     searching, glancing, probing = (course.stage == stage for stage in (SEARCH, GLANCE, PROBE))
     ended = searching & (course.search.status != RUNNING)
@@ -176,15 +176,16 @@ def _examine(
         gauge = select(searching & reading.moved, refused, noise.blank(known))
     misled, wants_a_second_look = gauge.noise > floor.measured, gauge.expected_gap < jnp.inf
 
-    event = Event(
-        started=jnp.zeros_like(ended),
-        stepped=jnp.zeros_like(ended),
+    event = _quiet(ended)._replace(
         failed=ended & ~misled & ~wants_a_second_look,
         misled=misled,
         confirmed=glancing & confirmed,
         smooth=probing & finding.smooth,
         hopeless=((probing & finding.hopeless) | rough) & ~misled,
     )
+    # Where the values are all rounding, a search may refuse the very point that is wanted.
+    will_do = meets_gtol() & lost_in_noise(origin, trial, method.noise)
+    event = select(will_do, _quiet(will_do)._replace(stepped=will_do), event)
     probes_on = probing & ~(finding.smooth | finding.hopeless | rough)
     evidence = Evidence(gauge, select(probes_on, probed, unused))
     return jnp.where(glancing, PROBE, course.stage), next_step, evidence, event

@@ -20,6 +20,12 @@ LAST_PLACES = 2.0
 NEGLIGIBLE = 1e-3
 """The share of the noise that is not worth another evaluation once a solve is stuck."""
 
+SLIGHT = 1e-4
+"""A gradient that is right to 1% forgoes this share of the values in play."""
+
+OF_FALL, OF_VALUE = 2e-3, 0.03
+"""A start near the minimum has little in play. Then what is within both these shares will do."""
+
 
 class Floor(NamedTuple):
     value: Scalar
@@ -43,6 +49,16 @@ class Floor(NamedTuple):
     def size(self) -> Scalar:
         """That of the values in play."""
         return jnp.maximum(jnp.abs(self.value), self.fall)
+
+    @property
+    def slight(self) -> Scalar:
+        return SLIGHT * self.size
+
+    @property
+    def forgivable(self) -> Scalar:
+        """What the gradient of an inexact method may forgo."""
+        near = jnp.minimum(OF_FALL * self.fall, OF_VALUE * jnp.abs(self.value))
+        return jnp.maximum(self.slight, near)
 
     @property
     def error(self) -> Scalar:

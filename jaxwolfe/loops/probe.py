@@ -34,13 +34,7 @@ DWARFED = 100.0
 taken to grow for ever."""
 
 ROUGH = 1e3
-"""Values that scatter by this many times their rounding come from an inexact method..."""
-
-SLIGHT = 1e-4
-"""...whose gradient is let off if it forgoes at most this share of them: if it is right to 1%."""
-
-OF_FALL, OF_VALUE = 2e-3, 0.03
-"""A start near the minimum has little in play. Then what is within both these shares will do."""
+"""Values that scatter by this many times their rounding come from an inexact method."""
 
 GLANCE = 8.0
 """The one trial that confirms a minimum aims to climb by this many times the error."""
@@ -95,7 +89,7 @@ def confirms(origin: Origin, trial: Trial, floor: Floor) -> Flag:
 
 def _local_error(floor: Floor) -> Scalar:
     """The error, unless climbing out of it would leave the neighbourhood."""
-    return jnp.minimum(floor.error, SLIGHT * floor.size + floor.grain)
+    return jnp.minimum(floor.error, floor.slight + floor.grain)
 
 
 def advance(probe: Probe, origin: Origin, trial: Trial, floor: Floor) -> tuple[Probe, Finding]:
@@ -134,14 +128,13 @@ def advance(probe: Probe, origin: Origin, trial: Trial, floor: Floor) -> tuple[P
     scatter = jnp.abs(probe.last_gap - share * gap)
     rough = probe.rough | (has_pair & near & (scatter > ROUGH * floor.grain))
     forgone = 0.5 * trial.step * gap_slope * (gap_slope / growth)
-    small = jnp.minimum(OF_FALL * floor.fall, OF_VALUE * jnp.abs(floor.value))
-    slight = rough & (growth > 0) & (forgone < jnp.maximum(SLIGHT * floor.size, small))
+    let_off = rough & (growth > 0) & (forgone < floor.forgivable)
 
     finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope) & (origin.slope < 0)
     found = first_match(
         (~finite, 0),
         (levelled & (widest <= noise.MAX_SHARE * floor.size), widest),
-        (suspect & boundless & slight, 4 * forgone),
+        (suspect & boundless & let_off, 4 * forgone),
         otherwise=0,
     )
     hopeless = ~finite | jnp.where(suspect, boundless, kinked | (overdue & (trial.slope <= 0)))

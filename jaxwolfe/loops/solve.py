@@ -111,8 +111,7 @@ class SolveProblem(Problem):
         history = self.method.blank_history(zero.dtype)
         memory = self.rule.blank(wide) if self.memory is None else self.memory
         kept = keepsake.blank(memory) if self.keeps_memory else None
-        looks_back = self.rule.looks_back and self.memory is None  # A hint is no first guess.
-        change = vectors.zeros_like(wide) if looks_back else None
+        change = vectors.zeros_like(wide) if self.rule.looks_back else None
         lore = _Lore(memory, count, change, history, stopping.blank(zero), place.stiffness, kept)
         # Adding −0 changes no bit, so the first trip evaluates the start itself.
         nowhere, floor = negate(vectors.zeros_like(wide)), self._floor(place, zero)
@@ -261,6 +260,7 @@ class SolveProblem(Problem):
             units=plan.units,
             restarted=lore.progress.restarted,
             age=lore.age,
+            hint=self.memory,
             earlier_change=lore.last_change,
         )
         kept = lore.kept

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
@@ -35,10 +36,11 @@ _NESTING = "cond custom_jvp_call custom_vjp_call jit scan while"
 _REDUCING = """
     argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum"""
+_TYPES = "bool float32 float64 int8 int32 int64 uint8 uint32"
 
 ANY_SIZE = frozenset(f"{_ELEMENTWISE} {_MOVING} {_NESTING}".split())
 REDUCTIONS = frozenset(_REDUCING.split())
-DTYPES = frozenset(["bool", "float32", "float64", "int8", "int32", "int64", "uint8", "uint32"])
+DTYPES = frozenset(map(np.dtype, _TYPES.split()))
 
 XLA_FINDS_KERNELS = jax.__version_info__ >= (0, 12)
 """Whether XLA makes kernels of small stretches by itself, so that a lone problem runs quickly."""
@@ -100,7 +102,7 @@ def _is_all_plain(jaxpr: Jaxpr) -> bool:
 def _is_plain(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     operands: list[Any] = [atom.aval for atom in equation.invars]
-    if not all(str(getattr(operand, "dtype", None)) in DTYPES for operand in operands):
+    if not all(getattr(operand, "dtype", None) in DTYPES for operand in operands):
         return False
     if name == "dot_general" and all(operand.ndim > 1 for operand in operands):
         return False  # A product of two matrices goes to a library, however small it is.
