@@ -165,3 +165,12 @@ def test_a_batch_of_few_rounds_fills_every_round():
     found = jax.vmap(lambda x: search(fun, x, -x, value=x * x, grad=2 * x))(jnp.ones(300))
     assert found.num_evals.sum() == 300
     assert evaluations == [150, 150]
+
+
+def test_searches_on_shared_data_run_side_by_side():
+    x = np.random.default_rng(0).normal(size=(600, 10))
+
+    def step(w):
+        return search(lambda w: jnp.sum(jax.nn.softplus(x @ w)), w, -w).params
+
+    assert "tensor<48x600x" in jax.jit(jax.vmap(step)).lower(jnp.ones((48, 10))).as_text()

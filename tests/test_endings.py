@@ -247,10 +247,14 @@ def test_a_refused_trial_that_meets_gtol_is_taken_only_where_values_are_all_roun
     assert jax.vmap(fit)(np.array([1e3, 0])).tolist() == [Status.SUCCESS, Status.MAX_EVALS]
 
 
-@pytest.mark.parametrize(("bias", "let_off"), [(2e-4, True), (2e-3, False)])
-def test_a_rough_gradient_is_judged_by_its_error_near_the_start(bias, let_off):
+@pytest.mark.parametrize(
+    ("bias", "first", "let_off"),
+    [(2e-4, 10, True), (2e-3, 10, False), (1.5e-3, 100, True), (3e-3, 100, False)],
+)
+def test_a_rough_gradient_is_judged_by_its_error_near_the_start(bias, first, let_off):
+    """The gradient forgoes bias² / 2e-4 of a value that has fallen from `first` to 1."""
     one, rng = jnp.ones(()), np.random.default_rng(0)
-    floor, origin = floor_at(one, 10 * one, 0.0, 1e-10, 0.0, 2e-16), Origin(one, -1e-4 * one)
+    floor, origin = floor_at(one, first * one, 0.0, 1e-10, 0.0, 2e-16), Origin(one, -1e-4 * one)
     state, step = probe.blank(0 * one), probe.first_step(origin.slope, floor)
     for _ in range(30):
         curvature = 1e-4 if step < 5 else 4e-4  # A bump that the slopes know nothing of.

@@ -10,6 +10,7 @@ import pytest
 from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
+from benchmarks import workloads
 from jaxwolfe import Status, minimize, path
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock
 from tests.test_kernel import kernels
@@ -53,6 +54,21 @@ def test_a_curvature_is_only_a_hint(solver):
             fit, _ = solve(1.0, jax.tree.map(spoil, learnt))
             assert fit.success, (factor, noise)
             assert_trees_close(fit.params, reference.params, atol=1e-6)
+
+
+def test_a_blank_curvature_is_a_cold_start_and_a_small_one_is_scaled_up(float32):
+    work = workloads.defaults(32)
+
+    def fit(data, curvature):
+        options = {"curvature": curvature, "return_curvature": True}
+        return minimize(work.loss, work.starts[0], args=(data,), **options)
+
+    fresh, learnt = jax.vmap(fit)(work.data, None)
+    solve = jax.jit(jax.vmap(fit))
+    blank, _ = solve(work.data, jax.tree.map(jnp.zeros_like, learnt))
+    small, _ = solve(work.data, jax.tree.map(lambda x: x * 1e-6 if x.ndim > 1 else x, learnt))
+    assert blank.num_evals.mean() == pytest.approx(fresh.num_evals.mean(), rel=0.1)
+    assert small.num_evals.mean() < 1.2 * fresh.num_evals.mean()
 
 
 def test_a_curvature_from_elsewhere_is_refused():

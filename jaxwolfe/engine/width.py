@@ -25,8 +25,8 @@ FEW_ROUNDS = 4
 """A batch that fills the lanes at most this often is cut into equal rounds, none half idle."""
 
 SHARED_READS = 1e9
-"""From JAX 0.12 a pool pays only by sharing the reading of common data, and takes several seconds
-more to compile. It is used once those data, times the problems, come to this many bytes."""
+"""From JAX 0.12 a pool of solves takes several seconds more to compile, for its stragglers. It is
+used once the data that its lanes share, times the problems, come to this many bytes."""
 
 CALLBACKS = frozenset(["pure_callback", "buffer_callback"])
 """A call to the host costs the same for one lane as for many."""
@@ -48,12 +48,8 @@ def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
         return 1  # One kernel for the whole batch is quicker than a pool, to compile and to run.
     own, shared, state = _measure(problem, mapped)
     calls_back = not CALLBACKS.isdisjoint(problem.objective.program.structure.primitives)
-    if (
-        kernel.XLA_FINDS_KERNELS
-        and problem.has_stragglers
-        and not calls_back
-        and shared * size < SHARED_READS
-    ):
+    slow_to_compile = kernel.XLA_FINDS_KERNELS and problem.has_stragglers
+    if slow_to_compile and not calls_back and shared * size < SHARED_READS:
         return 1
     # Shared data is read once a trip, so the more there is, the more lanes should share the read.
     budgets = max(ARRAY_BYTES, shared) // own, max(STATE_BYTES, shared) // state

@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.common import Flag, Scalar, first_match, select
+from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select
 from jaxwolfe.engine.branches import choose
 from jaxwolfe.loops import noise, probe
 from jaxwolfe.loops.floor import Floor
@@ -46,19 +46,30 @@ class Evidence(NamedTuple):
     """Blank outside the probe."""
 
 
-class Event(NamedTuple):
-    """What a trial brought about. At most one of these holds."""
+NOTHING, STARTED, STEPPED, FAILED = np.arange(4, dtype=np.int32)
+MISLED, CONFIRMED, SMOOTH, HOPELESS = np.arange(4, 8, dtype=np.int32)
 
-    started: Flag
-    stepped: Flag
-    failed: Flag
-    misled: Flag
+
+def _is(kind: np.int32) -> Any:
+    return property(lambda event: event.kind == kind)
+
+
+@pytree_class
+class Event:
+    """What a trial brought about."""
+
+    kind: Scalar
+
+    started = _is(STARTED)
+    stepped = _is(STEPPED)
+    failed = _is(FAILED)
+    misled = _is(MISLED)
     """The values are noisier than was allowed for, so the line must be searched again."""
-    confirmed: Flag
+    confirmed = _is(CONFIRMED)
     """The glance has shown the minimum that the gradient claimed."""
-    smooth: Flag
+    smooth = _is(SMOOTH)
     """The probe has found nothing but rounding in the way."""
-    hopeless: Flag
+    hopeless = _is(HOPELESS)
 
     @property
     def arrived(self) -> Flag:
@@ -71,11 +82,7 @@ class Event(NamedTuple):
 
     @property
     def any(self) -> Flag:
-        return functools.reduce(jnp.logical_or, self)
-
-
-def _quiet(like: Flag) -> Event:
-    return Event(*[jnp.zeros_like(like)] * len(Event._fields))
+        return self.kind != NOTHING
 
 
 def blank(zero: Scalar) -> Evidence:
@@ -127,12 +134,12 @@ def advance(
     started, course = course.stage == START, course._replace(search=search)
     after_step = noise.after_step(evidence.gauge, origin, trial)
     gauge = after_step._replace(noise=jnp.where(started, 0, after_step.noise))
-    event = _quiet(stepped)._replace(started=started, stepped=stepped)
+    event = Event(kind=first_match((started, STARTED), (stepped, STEPPED), otherwise=NOTHING))
     usual = course.stage, course.step, evidence._replace(gauge=gauge), event
     examine = functools.partial(
         _examine, method, course, evidence, reading, trial, meets_gtol, floor, measures, alone
     )
-    stage, step, found, verdict = choose(~event.arrived, examine, usual, alone)
+    stage, step, found, verdict = choose(~(started | stepped), examine, usual, alone)
     return at(course, stage, step), found, verdict
 
 
@@ -176,16 +183,16 @@ def _examine(
         gauge = select(searching & reading.moved, refused, noise.blank(known))
     misled, wants_a_second_look = gauge.noise > floor.measured, gauge.expected_gap < jnp.inf
 
-    event = _quiet(ended)._replace(
-        failed=ended & ~misled & ~wants_a_second_look,
-        misled=misled,
-        confirmed=glancing & confirmed,
-        smooth=probing & finding.smooth,
-        hopeless=((probing & finding.hopeless) | rough) & ~misled,
+    kind = first_match(
+        # Where the values are all rounding, a search may refuse the very point that is wanted.
+        (meets_gtol() & lost_in_noise(origin, trial, method.noise), STEPPED),
+        (misled, MISLED),
+        (ended & ~wants_a_second_look, FAILED),
+        (glancing & confirmed, CONFIRMED),
+        (probing & finding.smooth, SMOOTH),
+        ((probing & finding.hopeless) | rough, HOPELESS),
+        otherwise=NOTHING,
     )
-    # Where the values are all rounding, a search may refuse the very point that is wanted.
-    will_do = meets_gtol() & lost_in_noise(origin, trial, method.noise)
-    event = select(will_do, _quiet(will_do)._replace(stepped=will_do), event)
     probes_on = probing & ~(finding.smooth | finding.hopeless | rough)
     evidence = Evidence(gauge, select(probes_on, probed, unused))
-    return jnp.where(glancing, PROBE, course.stage), next_step, evidence, event
+    return jnp.where(glancing, PROBE, course.stage), next_step, evidence, Event(kind=kind)

@@ -8,7 +8,6 @@ its own point of its own search.
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select, static
@@ -147,7 +146,7 @@ class SolveProblem(Problem):
             self.measures_noise,
             alone,
         )
-        event = event if alone else jax.tree.map(lambda flag: running & flag, event)
+        event = event if alone else Event(kind=jnp.where(running, event.kind, course.NOTHING))
         counts = running & reading.finite
         reached, move = reach(state.place, floor, trial, event, counts, self.box, alone)
         move = move._replace(arrival=Arrival(event.arrived, state.course.step, whole))

@@ -1,7 +1,6 @@
 """What a line search must define. The parts that all searches share are in `machine`."""
 
 import dataclasses
-import functools
 import math
 import operator
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.common import Flag, Option, Scalar, pytree_class, static
+from jaxwolfe.common import Flag, Option, Scalar, is_traced, pytree_class, static
 from jaxwolfe.searches import conditions, first_trial, options
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.first_trial import History
@@ -126,7 +125,10 @@ class Method:
         return {"noise": default_noise(eps)}
 
     def resolve(self, dtype: np.dtype, eps: float) -> Self:
-        """This method with its defaults filled in and every option a scalar of `dtype`."""
+        """This method with its defaults filled in and every option a scalar of `dtype`.
+
+        Traced options have passed the factory unchecked. If any is out of range, it gets no trials.
+        """
         given = {
             field.name: value
             for field in dataclasses.fields(self)
@@ -136,16 +138,14 @@ class Method:
             name: options.as_scalar(name, value, dtype)
             for name, value in (self.defaults(eps) | given).items()
         }
-        return dataclasses.replace(self, **scalars)
+        valid = options.all_hold(self.requirements, scalars)
+        library = jnp if is_traced(valid) else np
+        budget = library.where(valid, scalars["max_evals"], np.zeros((), dtype))
+        return dataclasses.replace(self, **scalars | {"max_evals": budget})
 
     def in_range(self) -> Flag:
-        """Whether the options, which may have been traced past the factory, are all valid."""
-        flags = []
-        for names, _, holds in self.requirements:
-            values = [getattr(self, name) for name in names]
-            if all(value is not None for value in values):
-                flags.append(holds(*values))
-        return jnp.asarray(functools.reduce(operator.and_, flags))
+        """Whether `resolve` found all the options valid."""
+        return self.max_evals > 0
 
 
 @pytree_class

@@ -47,6 +47,16 @@ def check_concrete(requirements: Iterable[Requirement], options: Mapping[str, Op
                 raise ValueError(f"Expected {text}, got {got}.")
 
 
+def all_hold(requirements: Iterable[Requirement], options: Mapping[str, Option]) -> Any:
+    """Whether the `options` that are there meet the requirements: a flag that may be traced."""
+    valid = np.True_
+    for names, _, holds in requirements:
+        if all(name in options for name in names):
+            with np.errstate(invalid="ignore"):
+                valid = holds(*(options[name] for name in names)) & valid
+    return valid
+
+
 def _as_real(name: str, value: Option) -> np.ndarray:
     if callable(value):
         raise TypeError(
