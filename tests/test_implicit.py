@@ -85,6 +85,21 @@ def test_one_soft_direction_among_many_gives_the_right_number_or_nan(size, float
     assert np.all(errors[:2] < 2e-3) and not np.any(errors > 0.02), errors
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_more_unknowns_than_rows_give_the_right_number_unless_one_is_too_soft(dtype):
+    rng, size = np.random.default_rng(0), MAX_DENSE + 44
+    rows = np.linalg.qr(rng.normal(size=(6, size, size // 2)))[0].mT
+    x, expected = rows.copy(), rng.normal(size=(6, size // 2))
+    x[:, 0] *= np.array([1, 0.1, 1e-2, 1e-3, 3e-4, 2e-4])[:, None]
+    change = x @ rows.mT @ expected[..., None]
+
+    with jax.enable_x64(dtype == "float64"):
+        data = x.astype(dtype), change[..., 0].astype(dtype)
+        found = jax.lax.map(lambda d: regression_derivative(jax.jacfwd, d[0], d[1], d[1]), data)
+    errors = np.abs((rows @ np.asarray(found)[..., None])[..., 0] - expected).max(1)
+    assert np.all(errors[:2] < 1e-3) and not np.any(errors > 0.02), errors
+
+
 def test_a_symmetry_that_leaves_the_hessian_slightly_indefinite():
     rng = np.random.default_rng(0)
     start = rng.normal(size=(60, 3)), rng.normal(size=(3, 40))

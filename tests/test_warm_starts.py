@@ -67,7 +67,7 @@ def test_a_blank_curvature_is_a_cold_start_and_a_small_one_is_scaled_up(float32)
     solve = jax.jit(jax.vmap(fit))
     blank, _ = solve(work.data, jax.tree.map(jnp.zeros_like, learnt))
     small, _ = solve(work.data, jax.tree.map(lambda x: x * 1e-6 if x.ndim > 1 else x, learnt))
-    assert blank.num_evals.mean() == pytest.approx(fresh.num_evals.mean(), rel=0.1)
+    assert blank.num_evals.mean() == pytest.approx(float(fresh.num_evals.mean()), rel=0.1)
     assert small.num_evals.mean() < 1.2 * fresh.num_evals.mean()
 
 

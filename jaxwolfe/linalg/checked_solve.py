@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxwolfe.common import Flag, Scalar
+from jaxwolfe.common import Flag, Scalar, select
 from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import conjugate_gradients, vectors
 from jaxwolfe.linalg.dense import identity_like, inverse_root
@@ -106,7 +106,13 @@ def _iterative(product: Product, like: jax.Array, eps: float) -> Product:
         # The corrections are blind to curvature below the shift.
         return jnp.where(is_too_soft | (ROUNDING * eps * reach > size), reach, 0)
 
-    return _refined(scaled, scale, jnp.ones((), like.dtype), correct, hidden_error, eps)
+    def share_that_bends(change: jax.Array) -> Scalar:
+        # Unless the matrix `is_too_soft`, what is not flat has at least this curvature.
+        unit = change / vectors.largest(change)
+        return jnp.sqrt(abs(vectors.dot(unit, scaled(unit))) / (CLEAR * ROUNDING * eps))
+
+    norm = jnp.ones((), like.dtype)
+    return _refined(scaled, scale, norm, correct, hidden_error, eps, share_that_bends)
 
 
 class _Remnant(NamedTuple):
@@ -123,12 +129,16 @@ def _is_too_soft(product: Product, correct: Corrector, like: jax.Array, eps: flo
     Correcting a random vector towards the solution of H·x = 0 leaves just what `correct` misses.
     """
 
+    def least(square: Scalar) -> Scalar:
+        # Each flat direction adds about 1 to the square, and so dilutes a soft one.
+        return eps**2 / jnp.clip(square, 1, ROUNDING)
+
     def purify(last: _Remnant) -> _Remnant:
         vector = last.vector - correct(last.image, last.passes == 0)
         image, passes = product(vector), last.passes + 1
         square = vectors.dot(vector, vector)
         curvature = jnp.where(square > VANISHED**2, abs(vectors.dot(vector, image)) / square, 0)
-        falling = (curvature > (ROUNDING * eps) ** 2) & (curvature < last.curvature / 2)
+        falling = (curvature > ROUNDING**2 * least(square)) & (curvature < last.curvature / 2)
         return _Remnant(vector, image, curvature, passes, falling & (passes < MAX_PASSES))
 
     vector = jax.random.normal(jax.random.key(1), like.shape, like.dtype)
@@ -137,7 +147,8 @@ def _is_too_soft(product: Product, correct: Corrector, like: jax.Array, eps: flo
     end = mesh_axes.while_loop(lambda r: r.going, purify, start, mesh_axes.varying_axes(like))
     third = end.vector / 3
     again = abs(vectors.dot(third, product(third))) / vectors.dot(third, third)
-    return _is_real(end.curvature, again, eps * eps) & (end.curvature < CLEAR * ROUNDING * eps)
+    is_real = _is_real(end.curvature, again, least(vectors.dot(end.vector, end.vector)))
+    return is_real & (end.curvature < CLEAR * ROUNDING * eps)
 
 
 def _is_real(curvature: jax.Array, again: jax.Array, least: float | Scalar) -> Flag:
@@ -174,11 +185,13 @@ def _refined(
     correct: Corrector,
     hidden_error: Callable[[Scalar, Scalar], Scalar],
     eps: float,
+    share_that_bends: Callable[[jax.Array], Scalar | float] = lambda change: 1.0,
 ) -> Product:
     """Iterative refinement in the scaled unknowns, where the matrix has the size `norm`.
 
     `correct` solves roughly. `hidden_error` bounds what no residual shows, from the sizes of the
-    target and of the solution.
+    target and of the solution. `share_that_bends` bounds the part of a correction that is not
+    rounding along flat directions.
     """
 
     def solve(target: jax.Array) -> jax.Array:
@@ -188,8 +201,12 @@ def _refined(
         def improve(state: _Pass) -> _Pass:
             residual = target - scaled(state.solution)
             change = correct(residual, state.passes == 0)
-            sizes = vectors.largest(residual), vectors.largest(change)
-            return _Pass(state.solution + change, *sizes, state.passes + 1)
+            unexplained, whole = vectors.largest(residual), vectors.largest(change)
+            real = share_that_bends(change) * whole
+            is_drift = real < jnp.minimum(whole, eps**0.25 * vectors.largest(state.solution))
+            kept = _Pass(state.solution, unexplained, real, jnp.full_like(state.passes, MAX_PASSES))
+            moved = _Pass(state.solution + change, unexplained, whole, state.passes + 1)
+            return select(is_drift, kept, moved)
 
         def unsettled(state: _Pass) -> Flag:
             moving = state.change > math.sqrt(eps) * vectors.largest(state.solution)
