@@ -26,6 +26,7 @@ def main():
         "step": searches.training_step,
         "eager": searches.eager,
         "solve": lambda: solves.batches(workloads.MAIN),
+        "first": lambda: solves.first_calls(workloads.MAIN),
         "everyday": everyday.main,
         "warm": warm.main,
         "far-bounds": bounds.never_met,
@@ -39,6 +40,7 @@ def main():
     usual = list(sections)
     # These take many minutes each, so they run only when named.
     sections["more"] = lambda: solves.batches(workloads.MORE)
+    sections["more-first"] = lambda: solves.first_calls(workloads.MORE)
     sections["more-searches"] = lambda: searches.one_search(workloads.MORE)
     sections["held-out"] = held_out.main
     sections["bounds"] = bounds.beside_jaxopt

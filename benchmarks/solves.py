@@ -10,7 +10,7 @@ import numpy as np
 import jaxwolfe
 from benchmarks import peers, workloads
 from benchmarks.report import mean, ms, percent, table, times
-from benchmarks.timing import Eager, Timed, in_turn, race
+from benchmarks.timing import Eager, Timed, best_seconds, in_turn, race
 
 PILOT_SIZE = 32
 HOPELESS = 2.0
@@ -76,8 +76,7 @@ def _contending_peers(work, evals):
     solved = {key: pilot.share_solved(trial.result) for key, trial in trials.items()}
     best = min(seconds[key] for key in _able(solved))
     keys = [key for key in trials if seconds[key] <= HOPELESS * best]
-    keys += [("optax", "lax.map")]
-    return {key: _peer(work, *key, tolerances[key[0]]) for key in dict.fromkeys(keys)}
+    return {key: _peer(work, *key, tolerances[key[0]]) for key in keys}
 
 
 def _able(shares):
@@ -104,9 +103,8 @@ def batches(makers):
         with workloads.loaded(make) as work:
             ours, swept, rivals, fastest, shares = _compare(work)
             solved = min(work.share_solved(run.result.params) for run in (ours, swept))
-        peer, optax = rivals[fastest], rivals["optax", "lax.map"]
-        first, theirs = (run.compile_seconds + run.seconds for run in (ours, optax))
-        ratios.append([peer.seconds / ours.seconds, peer.seconds / swept.seconds, first / theirs])
+        peer = rivals[fastest]
+        ratios.append([peer.seconds / ours.seconds, peer.seconds / swept.seconds])
         rows.append(
             [
                 f"`{make.__name__}`",
@@ -114,14 +112,35 @@ def batches(makers):
                 f"{ours.result.num_evals.mean():.0f}",
                 f"{ms(peer.seconds)} ({percent(shares[fastest])})",
                 "`{1}` {0}".format(*fastest),
-                *map(times, ratios[-1][:2]),
-                f"{first:.1f} s, {times(first / theirs)}",
+                *map(times, ratios[-1]),
             ]
         )
     rows.append(["mean", "", "", "", "", *(times(mean(r)) for r in zip(*ratios, strict=True))])
     header = ["workload", "`jit(vmap)`", "evaluations", "fastest peer", "which"]
-    header += ["speed-up", "with `sweep`", "first call, against Optax's"]
+    header += ["speed-up", "with `sweep`"]
     table("Batches of `minimize` (share solved)", header, rows)
+
+
+def _first_calls(work):
+    """The seconds of `jit(vmap)`, `sweep` and Optax, each with nothing traced or compiled."""
+    contenders = [
+        lambda: Timed(jax.vmap(solver_for(work)), work.starts, work.data).run(),
+        lambda: jaxwolfe.sweep(solver_for(work))(work.starts, work.data),
+        lambda: _peer(work, "optax", "lax.map", work.gtol).run(),
+    ]
+    return best_seconds(contenders, rounds=3, before=jax.clear_caches)
+
+
+def first_calls(makers):
+    rows, ratios = [], []
+    for make in makers:
+        with workloads.loaded(make) as work:
+            *ours, theirs = _first_calls(work)
+        ratios.append([seconds / theirs for seconds in ours])
+        cells = [f"{seconds:.1f} s, {times(seconds / theirs)}" for seconds in ours]
+        rows.append([f"`{make.__name__}`", f"{theirs:.1f} s", *cells])
+    rows.append(["mean", "", *(times(mean(r)) for r in zip(*ratios, strict=True))])
+    table("The first call", ["workload", "Optax", "`jit(vmap)`", "`sweep`"], rows)
 
 
 def vmapped_optax():

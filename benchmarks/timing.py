@@ -48,11 +48,12 @@ def race(contenders, rounds=5):
                 contender.run()
 
 
-def best_seconds(functions, rounds=3):
+def best_seconds(functions, rounds=3, before=lambda: None):
     """The best time of each plain function, after one call that is not counted."""
     times = [[] for _ in functions]
     for _ in range(rounds + 1):
         for function, record in zip(functions, times, strict=True):
+            before()
             started = time.perf_counter()
             jax.block_until_ready(function())
             record.append(time.perf_counter() - started)
