@@ -64,6 +64,17 @@ def test_any_units_and_any_condition_give_the_right_number_or_nan(mode, size, dt
 
 
 @both_modes
+def test_no_condition_gives_a_wrong_number_however_the_rounding_falls(mode, float32):
+    rng, count = np.random.default_rng(0), 1200
+    left, right = (np.linalg.qr(rng.normal(size=(count, rows, 6)))[0] for rows in (12, 6))
+    lengths = np.logspace(0, -rng.uniform(2, 4, count), 6).T
+    x = (left * lengths[:, None] @ right).astype("float32")
+    found = jax.lax.map(lambda x: regression_derivative(mode, x, x.sum(1), x.sum(1)), x)
+    errors = np.abs(np.reshape(found, (count, -1)) - 1).max(1)
+    assert np.mean(errors < 0.02) > 0.3 and not np.any(errors > 0.02), np.nanmax(errors)
+
+
+@both_modes
 def test_a_raw_year_is_not_taken_for_a_flat_direction(mode, float32):
     x = np.stack([np.ones(11), np.arange(2010.0, 2021)], 1)
     change = x @ np.array([-2015.0, 1])

@@ -45,8 +45,16 @@ VANISHED = 1e-3
 """A random vector has a part of about 1 along any direction, and hardly ever one below this."""
 
 
-def prepare(product: Product, like: jax.Array, eps: float) -> Product:
-    """The function from b to x, for vectors `like` this one and products good to `eps`."""
+class Inverse(NamedTuple):
+    """Functions from b to x."""
+
+    checked: Product
+    rough: Product | None
+    """Unchecked, for a b that is mostly rounding. Only a factored matrix has one."""
+
+
+def prepare(product: Product, like: jax.Array, eps: float) -> Inverse:
+    """The inverse for vectors `like` this one and products good to `eps`."""
     return (_dense if like.size <= MAX_DENSE else _iterative)(product, like, eps)
 
 
@@ -64,7 +72,7 @@ def _scaled(product: Product, scale: jax.Array) -> Product:
     return lambda x: scale * product(scale * x)
 
 
-def _dense(product: Product, like: jax.Array, eps: float) -> Product:
+def _dense(product: Product, like: jax.Array, eps: float) -> Inverse:
     matrix = matrix_of(product, like)
     scale = inverse_root(jnp.abs(jnp.diagonal(matrix)))
     estimates, basis = jnp.linalg.eigh(scale[:, None] * matrix * scale)
@@ -77,7 +85,7 @@ def _dense(product: Product, like: jax.Array, eps: float) -> Product:
     flat = (jnp.abs(estimates) <= ROUNDING * unit) & ~_is_real(curvatures, 9 * again, eps * unit)
     inverses = jnp.where(flat, 0, 1 / curvatures)
 
-    def correct(residual: jax.Array, first: Flag) -> jax.Array:
+    def correct(residual: jax.Array, first: Flag | None = None) -> jax.Array:
         shares = inverses * jnp.sum(axes * residual, axis=1)
         return jnp.sum(basis * shares, axis=1)
 
@@ -85,10 +93,11 @@ def _dense(product: Product, like: jax.Array, eps: float) -> Product:
         return eps * size * vectors.largest(inverses)  # The target's own rounding, magnified.
 
     scaled = _scaled(product, scale)
-    return _refined(scaled, scale, vectors.largest(estimates), correct, hidden_error, eps)
+    checked = _refined(scaled, scale, vectors.largest(estimates), correct, hidden_error, eps)
+    return Inverse(checked, _scaled(correct, scale))
 
 
-def _iterative(product: Product, like: jax.Array, eps: float) -> Product:
+def _iterative(product: Product, like: jax.Array, eps: float) -> Inverse:
     scale = _equilibrate(product, like)
     scaled = _scaled(product, scale)
 
@@ -112,7 +121,9 @@ def _iterative(product: Product, like: jax.Array, eps: float) -> Product:
         return jnp.sqrt(abs(vectors.dot(unit, scaled(unit))) / (CLEAR * ROUNDING * eps))
 
     norm = jnp.ones((), like.dtype)
-    return _refined(scaled, scale, norm, correct, hidden_error, eps, share_that_bends)
+    return Inverse(
+        _refined(scaled, scale, norm, correct, hidden_error, eps, share_that_bends), None
+    )
 
 
 class _Remnant(NamedTuple):

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxwolfe.linalg import checked_solve, vectors
 from jaxwolfe.linalg.box import Box, restricted, without
+from jaxwolfe.linalg.checked_solve import Product
 from jaxwolfe.loops.derivatives import tangent
 from jaxwolfe.objective.objective import NO_HESSIAN, Objective, Point
 from jaxwolfe.objective.trees import Leaves
@@ -29,7 +30,7 @@ def _as_minimum_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     assert grad is not None
     held = None if box is None else box.held(params, grad)
 
-    def pinned(box: Box | None) -> Leaves:
+    def pinned(box: Box | None, params: Leaves) -> Leaves:
         """`params`, of which those that a bound holds move with it."""
         if box is None or held is None:
             return params
@@ -44,7 +45,17 @@ def _as_minimum_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
 
     def change(function: Callable[[Objective, Leaves], Any]) -> Any:
         """That of `function`, while the free parameters stand still."""
-        return tangent(lambda f, box: function(f, pinned(box)), (objective, box), tangents[:2])
+        return tangent(
+            lambda f, box: function(f, pinned(box, params)), (objective, box), tangents[:2]
+        )
+
+    def push_after(moved: Leaves) -> Leaves:
+        """The change of the gradient once they have `moved` too."""
+        return tangent(
+            lambda f, box, x: f.evaluate(pinned(box, x)).grad,
+            (objective, box, params),
+            (*tangents[:2], moved),
+        )
 
     # The value does not feel a move of the free parameters, so it needs no Hessian.
     value, grad_change = change(lambda f, x: f(x)[0]), jax.tree.map(_no_change, grad)
@@ -53,7 +64,7 @@ def _as_minimum_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         grad_change = grad_change if held is None else moved
     else:
         push = change(lambda f, x: f.evaluate(x).grad)
-        moved = _response(objective, params, push, held)
+        moved = _response(objective, params, push, push_after, held)
         if held is not None:
             pull = vectors.cast_like(objective.hessian_product(params)(moved), params)
             grad_change = [
@@ -73,24 +84,46 @@ def _no_change(leaf: jax.Array) -> SymbolicZero:
     return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
 
 
-def _response(objective: Objective, params: Leaves, push: Leaves, held: Leaves | None) -> Leaves:
-    """The dx with H·dx = −`push`, among the components that are not `held`."""
-    # The Hessian of complex parameters is linear only over the reals.
-    flat, restore = vectors.ravel_real(push if held is None else without(held, push))
+def _response(
+    objective: Objective,
+    params: Leaves,
+    push: Leaves,
+    push_after: Callable[[Leaves], Leaves],
+    held: Leaves | None,
+) -> Leaves:
+    """The dx with H·dx = −`push`, among the components that are not `held`.
 
-    def real_product(objective: Objective, params: Leaves) -> checked_solve.Product:
+    In reverse mode the solution can be so long that its rounding outweighs the derivative, which no
+    check of the solve can see. A second solve, of the push that is left, cancels that rounding.
+    """
+    # The Hessian of complex parameters is linear only over the reals.
+    restore = vectors.ravel_real(push)[1]
+
+    def free(tree: Leaves) -> Leaves:
+        return tree if held is None else without(held, tree)
+
+    def real_product(objective: Objective, params: Leaves) -> Product:
         product = objective.hessian_product(params)
         product = product if held is None else restricted(held, product)
         return lambda vector: vectors.ravel_real(product(restore(vector)))[0]
 
     fixed = lax.stop_gradient((objective, params))
     eps = vectors.epsilon([params, objective.value_type])
-    solver = checked_solve.prepare(real_product(*fixed), vectors.ravel_real(fixed[1])[0], eps)
-    change = lax.custom_linear_solve(
-        real_product(objective, params), -flat, lambda _, target: solver(target), symmetric=True
-    )
-    moved = vectors.cast_like(restore(change), params)
-    return moved if held is None else without(held, moved)
+    like = vectors.ravel_real(fixed[1])[0]
+    checked, rough = checked_solve.prepare(real_product(*fixed), like, eps)
+    product = real_product(objective, params)
+
+    def answer(push: Leaves, forward: Product, reverse: Product) -> Leaves:
+        target = -vectors.ravel_real(free(push))[0]
+        solvers = (lambda _, b: forward(b)), (lambda _, b: reverse(b))
+        change = lax.custom_linear_solve(product, target, *solvers, symmetric=True)
+        return free(vectors.cast_like(restore(change), params))
+
+    if rough is None:
+        return answer(push, checked, checked)
+    # Reverse mode runs the two backwards, and the checked one must still come first.
+    moved = answer(push, checked, rough)
+    return list(map(jnp.add, moved, answer(push_after(moved), rough, checked)))
 
 
 @jax.custom_vjp
