@@ -16,6 +16,9 @@ PILOT_SIZE = 32
 HOPELESS = 2.0
 """A peer this many times slower than another on the pilot batch is not run on the whole."""
 
+YARDSTICK = ("optax", "lax.map")
+"""This peer runs on the whole batch whatever the pilot shows."""
+
 FEW_UNKNOWNS = 100
 """Beyond this, a dense BFGS cannot be a peer's best form."""
 
@@ -31,7 +34,7 @@ def solver_for(work, width=None):
     return solve
 
 
-def _peer(work, name, form, tol):
+def _batched_peer(work, name, form):
     def solve(x, data, tol):
         return peers.SOLVERS[name](lambda x: work.loss(x, data), x, tol)
 
@@ -40,7 +43,11 @@ def _peer(work, name, form, tol):
             starts, data
         )
 
-    return Timed(batched, work.starts, work.data, tol)
+    return batched
+
+
+def _peer(work, name, form, tol):
+    return Timed(_batched_peer(work, name, form), work.starts, work.data, tol)
 
 
 def _loosest_tolerance(work, name):
@@ -75,7 +82,7 @@ def _contending_peers(work, evals):
     seconds = {key: trial.seconds * slowdown[key[1]] for key, trial in trials.items()}
     solved = {key: pilot.share_solved(trial.result) for key, trial in trials.items()}
     best = min(seconds[key] for key in _able(solved))
-    keys = [key for key in trials if seconds[key] <= HOPELESS * best]
+    keys = [key for key in trials if seconds[key] <= HOPELESS * best or key == YARDSTICK]
     return {key: _peer(work, *key, tolerances[key[0]]) for key in keys}
 
 
@@ -124,9 +131,9 @@ def batches(makers):
 def _first_calls(work):
     """The seconds of `jit(vmap)`, `sweep` and Optax, each with nothing traced or compiled."""
     contenders = [
-        lambda: Timed(jax.vmap(solver_for(work)), work.starts, work.data).run(),
+        lambda: jax.jit(jax.vmap(solver_for(work)))(work.starts, work.data),
         lambda: jaxwolfe.sweep(solver_for(work))(work.starts, work.data),
-        lambda: _peer(work, "optax", "lax.map", work.gtol).run(),
+        lambda: jax.jit(_batched_peer(work, *YARDSTICK))(work.starts, work.data, work.gtol),
     ]
     return best_seconds(contenders, rounds=3, before=jax.clear_caches)
 
