@@ -53,6 +53,7 @@ nav:
       - statuses.md
       - optax.md
       - warm-starts.md
+      - data.md
       - bounds.md
       - least-squares.md
       - derivatives.md

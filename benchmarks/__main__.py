@@ -13,6 +13,7 @@ from benchmarks import (
     minibatch,
     scale,
     searches,
+    soak,
     solves,
     warm,
     workloads,
@@ -45,6 +46,7 @@ def main():
     sections["held-out"] = held_out.main
     sections["bounds"] = bounds.beside_jaxopt
     sections["pool"] = scale.accelerator_pool
+    sections["soak"] = soak.main
     sections["width"] = solves.widths
     sections["slow"] = solves.vmapped_optax
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

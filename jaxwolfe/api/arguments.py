@@ -12,7 +12,7 @@ from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.search import SearchProblem
 from jaxwolfe.loops.solve import SolveProblem
-from jaxwolfe.objective import trees
+from jaxwolfe.objective import inputs, trees
 from jaxwolfe.objective.bounds import read_box
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.objective.tracing import Call, trace_objective
@@ -50,7 +50,7 @@ def start_value(value: Any) -> jax.Array | None:
         raise TypeError(f"value must be the scalar loss at params, got {type(value).__name__}.")
     if np.ndim(value) != 0:
         raise ValueError(f"value must be the scalar loss at params, got shape {np.shape(value)}.")
-    return trees.as_inexact(value)
+    return inputs.as_inexact(value)
 
 
 def search_problem(

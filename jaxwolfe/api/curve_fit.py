@@ -1,5 +1,6 @@
 """Fitting a model to data, with error bars."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,16 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwolfe.api import fit_data, scipy_habits
 from jaxwolfe.api.errors import errors_of
 from jaxwolfe.api.least_squares import as_one_vector, least_squares
 from jaxwolfe.api.results import FitResult
-from jaxwolfe.common import PyTree, check_function, is_traced
-from jaxwolfe.linalg import dense
-from jaxwolfe.objective import losses, squares, trees
+from jaxwolfe.common import PyTree, check_function
+from jaxwolfe.linalg import dense, vectors
+from jaxwolfe.objective import inputs, losses, pointwise, squares, trees
 from jaxwolfe.objective.flat import flatten
-from jaxwolfe.objective.program import call_compiled
+from jaxwolfe.objective.objective import Objective
+from jaxwolfe.objective.program import Program
+from jaxwolfe.objective.reuse import call_compiled
+from jaxwolfe.objective.tracing import Call, trace_objective
+from jaxwolfe.objective.trees import Leaves, Skeleton
+from jaxwolfe.searches.status import Status, code
 
 
+@scipy_habits.explained()
 def curve_fit(
     model: Callable[[PyTree, Any], jax.Array],
     x: PyTree,
@@ -31,8 +39,9 @@ def curve_fit(
 
     Args:
         model: Returns an array shaped like `y`.
-        x: Whatever `model` takes.
-        y: The data, of any numeric dtype.
+        x: Any pytree. Lists, ranges and tables in it reach `model` as arrays, and integers as
+            floats unless `model` indexes with them.
+        y: The data: numbers in any form that NumPy takes. Masked entries are left out.
         params: The start: any pytree.
         sigma: The standard deviation of `y`: a number, or an array shaped like it. It is absolute.
             Without it, one for all points is estimated from the residuals.
@@ -53,39 +62,77 @@ def curve_fit(
         raise TypeError(
             f"curve_fit takes no {unfit.pop()}. Put more data in x, or use least_squares."
         )
-    y, spread, mask = _checked(y, sigma, where)
-    if isinstance(x, list) and all(isinstance(item, int | float) for item in x):
-        x = np.asarray(x)
-    x = jax.tree.map(lambda leaf: _usable(leaf, mask), x)
+    measured = fit_data.read(x, y, sigma, where)
+    start, skeleton = trees.split_params(_typed_like(params, measured.y), promote_integers=True)
+    dtype = _dtype_for_integers(start, x, measured.y)
+    y = inputs.as_floats(measured.y, dtype)
+    spread = sigma if type(sigma) is float else measured.sigma
+    spread = inputs.as_floats(spread, dtype) if trees.is_array(spread) else spread
 
-    def fit(data: Any, x: PyTree) -> tuple[list[Any], Any]:
-        y, spread, mask = data
-        y = trees.as_inexact(y) if mask is None else jnp.where(mask, trees.as_inexact(y), 0)
+    @functools.wraps(model)
+    def predict(params: PyTree, x: PyTree) -> tuple[jax.Array, jax.Array]:
+        predicted = jnp.asarray(model(params, x))
+        if predicted.shape != y.shape:
+            raise ValueError(f"y must have the model's shape, {predicted.shape}, got {y.shape}.")
+        return jnp.zeros_like(inputs.as_inexact(predicted).real, shape=()), predicted
+
+    def trace(x: PyTree) -> tuple[Objective, Leaves, Skeleton]:
+        call = Call(predict, (x,), {}, has_aux=True, name="model", order=0)
+        return trace_objective(call, start, skeleton, measured)
+
+    try:
+        traced, start, _ = fit_data.with_x(trace, x, measured.where, dtype)
+    except inputs.REFUSALS as error:
+        scipy_habits.explain_model(model, error)
+        raise
+
+    def fit(arrays: Any, _: None) -> tuple[list[Any], Any]:
+        start, data, (y, spread, keep) = arrays
+        y = inputs.as_inexact(y)
         if spread is not None:
-            spread = trees.as_inexact(spread)
             spread = jnp.where(spread > 0, spread, jnp.nan)
-            spread = spread if mask is None else jnp.where(mask, spread, 1)
+        if keep is not None:
+            data, y = pointwise.without_dropped(traced.jaxpr, data, keep), jnp.where(keep, y, 0)
+            spread = spread if spread is None else jnp.where(keep, spread, 1)
 
-        def residuals(params: PyTree) -> jax.Array:
-            predicted = jnp.asarray(model(params, x))
-            if predicted.shape != y.shape:
-                raise ValueError(
-                    f"y must have the model's shape, {predicted.shape}, got {y.shape}."
-                )
-            errors = predicted - y if spread is None else (predicted - y) / spread
-            return errors if mask is None else jnp.where(mask, errors, 0)
+        def residuals(leaves: PyTree) -> jax.Array:
+            _, predicted = traced.program(*trees.split(leaves, skeleton.taken)[0], *data)
+            with jax.numpy_dtype_promotion("standard"):
+                errors = predicted - y if spread is None else (predicted - y) / spread
+            return errors if keep is None else jnp.where(keep, errors, 0)
 
-        points = (y.size if mask is None else jnp.sum(mask)) * (1 + jnp.iscomplexobj(y))
-        found = _with_errors(residuals, params, None if sigma is not None else points, options)
+        points = (y.size if keep is None else jnp.sum(keep)) * (1 + jnp.iscomplexobj(y))
+        found = _with_errors(
+            traced.program, residuals, skeleton.fill(start), points, sigma is None, options
+        )
         return trees.split(found, trees.is_array)
 
-    return call_compiled(fit, (y, spread, mask), x)
+    return call_compiled(fit, (start, traced.data, (y, spread, measured.where)), None)
+
+
+def _typed_like(params: PyTree, y: Any) -> PyTree:
+    """Under strict promotion, a start of Python numbers can only work in the dtype of the data."""
+    is_plain = all(type(leaf) in (int, float) for leaf in jax.tree.leaves(params))
+    if not (is_plain and jax.numpy_dtype_promotion.value == "strict" and y.dtype == np.float32):
+        return params
+    return jax.tree.map(np.float32, params)
+
+
+def _dtype_for_integers(*others: PyTree) -> np.dtype:
+    """That of the floats beside them. Without 64-bit mode, JAX rounds them after the model has."""
+    floats = [leaf for leaf in jax.tree.leaves(others) if trees.is_inexact_array(leaf)]
+    return vectors.scalar_dtype(floats) if jax.enable_x64.value else np.dtype(float)
 
 
 def _with_errors(
-    residuals: Callable[[PyTree], jax.Array], params: PyTree, points: Any, options: dict[str, Any]
+    model: Program,
+    residuals: Callable[[PyTree], jax.Array],
+    params: PyTree,
+    points: Any,
+    estimates_noise: bool,
+    options: dict[str, Any],
 ) -> FitResult:
-    """The fit. The noise is estimated if the number of `points` is given."""
+    """The fit to this many `points`."""
     fit = least_squares(residuals, params, **options)
     flat = flatten(fit.params, options.get("lower"), options.get("upper"))
     loss, scale = options.get("loss"), jnp.asarray(options.get("loss_scale", 1.0))
@@ -94,55 +141,17 @@ def _with_errors(
         return losses.apply(as_one_vector(residuals(flat.params(x))), loss, scale, min_weight=0)[1]
 
     covariance, chi_square = (
-        dense.covariance(squares.gram(weighted, flat.x), flat.on_a_bound),
+        dense.covariance(squares.gram(model, weighted, flat.x), flat.on_a_bound),
         2 * fit.value,
     )
-    if points is not None:
+    if estimates_noise:
         spare = (points - jnp.sum(~flat.on_a_bound)).astype(covariance.dtype)
         variance = jnp.where(spare > 0, chi_square.astype(spare.dtype) / spare, jnp.inf)
         known = jnp.isfinite(covariance) & (covariance != 0)
         scaled = jnp.where(spare > 0, variance * jnp.where(known, covariance, 0), jnp.inf)
         covariance = jnp.where(known, scaled, covariance)
     errors = errors_of(covariance, flat)
+    status = jnp.where(points > 0, fit.status, code(Status.STALLED))
     return FitResult(
-        fit.params, errors, covariance, chi_square, fit.status, fit.num_iters, fit.num_evals
+        fit.params, errors, covariance, chi_square, status, fit.num_iters, fit.num_evals
     )
-
-
-def _checked(y: Any, sigma: Any, where: Any) -> tuple[Any, Any, Any]:
-    """The three as arrays: of NumPy, unless they are traced."""
-    y, sigma, where = (
-        item
-        if item is None or isinstance(item, jax.core.Tracer)
-        else (jnp if is_traced(item) else np).asarray(item)
-        for item in (y, sigma, where)
-    )
-    if not trees.is_array(y):
-        raise TypeError(f"y must be an array of numbers, got {y!r}.")
-    if sigma is not None and sigma.shape not in ((), y.shape):
-        raise ValueError(
-            f"sigma must be a number or have the shape of y, {y.shape}, got {sigma.shape}."
-        )
-    if where is not None and (where.shape != y.shape or where.dtype != bool):
-        raise ValueError(
-            f"where must be booleans shaped like y, {y.shape}, got {where.dtype} {where.shape}."
-        )
-    if sigma is not None and not is_traced(sigma) and (sigma.ndim == 0 or not is_traced(where)):
-        used = sigma if where is None or sigma.ndim == 0 else sigma[where]
-        if not np.all(used > 0):
-            raise ValueError(f"sigma must be positive, got {np.min(used)}.")
-    return y, sigma, where
-
-
-def _usable(x: Any, mask: Any) -> Any:
-    """A leaf of `x` with no integers that wrap round, and no masked NaN to spoil a gradient."""
-    if not trees.is_array(x):
-        return x
-    if jnp.issubdtype(x.dtype, jnp.integer) and x.dtype.itemsize < 4:
-        return x.astype("int32")
-    if mask is None or not trees.is_inexact_array(x) or x.shape != mask.shape:
-        return x
-    if not is_traced(x) and not np.isnan(x).any():
-        return x
-    library = jnp if is_traced((x, mask)) else np
-    return library.where(library.isnan(x) & ~mask, library.ravel(x)[library.argmax(mask)], x)

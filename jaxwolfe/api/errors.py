@@ -1,5 +1,6 @@
 """The covariance and the standard errors of a maximum-likelihood fit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxwolfe.linalg import checked_solve, dense
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.flat import Flat, flatten
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.objective.program import jit_if_safe
+from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.tracing import trace_objective
 
 
@@ -79,13 +80,14 @@ def errors_of(covariance: jax.Array, flat: Flat) -> PyTree:
 
 def _covariance(fun: Callable[..., Any], flat: Flat, args: Any) -> jax.Array:
     check_function("fun", fun)
-    call = arguments.positional_call(lambda x, *args: fun(flat.params(x), *args), args, False)
+    of_vector = functools.wraps(fun)(lambda x, *args: fun(flat.params(x), *args))
+    call = arguments.positional_call(of_vector, args, False)
     leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
     objective, leaves, _ = trace_objective(call._replace(has_aux=None, order=2), leaves, skeleton)
     return _inverse_hessian(objective, leaves[0], flat.on_a_bound)
 
 
-@jit_if_safe
+@differentiable()
 def _inverse_hessian(objective: Objective, x: jax.Array, fixed: jax.Array) -> jax.Array:
     product = objective.hessian_product([x])
     return dense.covariance(checked_solve.matrix_of(lambda v: product([v])[0], x), fixed)

@@ -1,12 +1,13 @@
 """Nonlinear least squares."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxwolfe.api import arguments
+from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.transformation import LineSearch
@@ -15,13 +16,14 @@ from jaxwolfe.directions.gauss_newton import GaussNewton
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.solving import run_solve
-from jaxwolfe.objective import losses, trees
+from jaxwolfe.objective import inputs, losses, trees
 from jaxwolfe.objective.flat import flatten
 from jaxwolfe.objective.squares import Squares
 from jaxwolfe.objective.tracing import check_pair, trace_objective
 from jaxwolfe.searches import options
 
 
+@scipy_habits.explained()
 def least_squares(
     fun: Callable[..., PyTree],
     params: PyTree,
@@ -79,6 +81,7 @@ def least_squares(
     check_function("fun", fun)
     flat = flatten(params, lower, upper)
 
+    @functools.wraps(fun)
     def whole(x: jax.Array, scale: Any, *args: Any) -> Any:
         output = fun(flat.params(x), *args)
         check_pair(output, has_aux, "fun", "residuals")
@@ -103,4 +106,6 @@ def as_one_vector(residuals: PyTree) -> jax.Array:
     leaves = jax.tree.leaves(residuals)
     if not leaves or not all(isinstance(r, float) or trees.is_array(r) for r in leaves):
         raise TypeError(f"fun must return arrays of residuals, got {residuals!r}.")
-    return vectors.ravel_real([trees.as_inexact(jnp.asarray(leaf)) for leaf in leaves])[0]
+    if not any(map(np.size, leaves)):
+        raise ValueError("There are no data to fit: fun returns no residuals.")
+    return vectors.ravel_real(list(map(inputs.as_inexact, leaves)))[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxwolfe.api.transformation import LineSearch
 from jaxwolfe.common import Option, is_traced
+from jaxwolfe.objective import inputs
 from jaxwolfe.searches.backtracking import MIN_CAPACITY, Backtracking
 from jaxwolfe.searches.exact import Exact
 from jaxwolfe.searches.first_trial import HISTORY_KEYS
@@ -283,7 +284,7 @@ def stochastic_armijo(
 def method_of(linesearch: LineSearch | None) -> Method:
     """The method behind a `linesearch=` argument; by default that of `strong_wolfe()`."""
     if linesearch is None:
-        linesearch = strong_wolfe()
+        linesearch = _DEFAULT
     if not isinstance(linesearch, LineSearch):
         raise TypeError(
             "linesearch must be the result of a jaxwolfe factory, such as "
@@ -308,6 +309,9 @@ def _build(
     for name, value in given.items():
         if value is None and name not in _OPTIONAL:
             raise TypeError(f"{name} must be a number, got None.")
-    method = kind(first_trial_rule=rule, **given)
+    method = kind(first_trial_rule=rule, **{k: inputs.copied(k, v) for k, v in given.items()})
     check_concrete(method.requirements, vars(method))
     return LineSearch(method)
+
+
+_DEFAULT = strong_wolfe()

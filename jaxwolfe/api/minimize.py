@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 
-from jaxwolfe.api import arguments
+from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.arguments import Shapes
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.solvers import Solver, parts_of
-from jaxwolfe.common import Option, PyTree, is_traced
+from jaxwolfe.backend.transforms import is_staging
+from jaxwolfe.common import Option, PyTree
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.loops import curvature as curvatures
 from jaxwolfe.loops.solving import run_solve
@@ -19,6 +20,7 @@ from jaxwolfe.objective.bounds import read_box
 from jaxwolfe.objective.tracing import trace_objective
 
 
+@scipy_habits.explained()
 def minimize(
     fun: Callable[..., Any],
     params: PyTree,
@@ -87,7 +89,7 @@ def minimize(
     extras = {"keeps_memory": bool(return_curvature), "watcher": watcher}
     problem = arguments.solve_problem(objective, leaves, box, rule, method, limits, **extras)
     point, *counts, learnt = run_solve(problem, hint, width)
-    if watcher is not None and not is_traced(counts):
+    if watcher is not None and not is_staging():
         jax.effects_barrier()
     fit = MinimizeResult(*Shapes(skeleton, aux).restore(point), *counts)
     return (fit, learnt) if return_curvature else fit

@@ -4,20 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxwolfe.api import arguments
+from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.minimize import minimize
 from jaxwolfe.api.solvers import parts_of
 from jaxwolfe.common import PyTree, select
 from jaxwolfe.engine import mesh_axes
 from jaxwolfe.loops import curvature
-from jaxwolfe.objective import trees
-from jaxwolfe.objective.program import call_compiled
+from jaxwolfe.objective import inputs, integers, trees
+from jaxwolfe.objective.reuse import call_compiled
 
 
+@scipy_habits.explained("gtol")
 def path(
     fun: Callable[..., Any],
     params: PyTree,
@@ -57,8 +56,8 @@ def path(
         options.pop("curvature", None),
     )
 
-    def solve_all(inputs: Any, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
-        leaves, values = inputs
+    def solve_all(given: Any, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
+        leaves, values = given
         frames = []
 
         def solve(last: Any, value: PyTree) -> tuple[Any, list[Any]]:
@@ -73,19 +72,26 @@ def path(
 
         blank = curvature.to_carry(first, parts_of(options.get("solver"), leaves)[0], leaves)
         axes = mesh_axes.varying_axes(
-            (values, [x for x in jax.tree.leaves(args) if trees.is_array(x)])
+            (values, [x for x in jax.tree.leaves(args) if isinstance(x, jax.Array)])
         )
         (_, learnt), stacked = lax.scan(solve, mesh_axes.vary((leaves, blank), axes), values)
         fits = frames[-1].fill(stacked)
         return trees.split((fits, learnt) if returns_curvature else fits, trees.is_array)
 
-    return call_compiled(solve_all, (leaves, values), args)
+    return integers.without_wrapping(lambda v: call_compiled(solve_all, (leaves, v), args), values)
 
 
 def _with_one_length(values: PyTree) -> PyTree:
-    if isinstance(values, list | tuple) and all(isinstance(v, int | float) for v in values):
-        values = np.asarray(values)
-    values = jax.tree.map(jnp.asarray, values)
+    def as_array(node: Any) -> Any:
+        array = inputs.as_array("values", node)
+        if isinstance(node, list | tuple) and array.ndim > 1:
+            raise ValueError(
+                "values is a sequence of sequences. For one value in each row pass an array, and "
+                "for several series of values a tuple of arrays."
+            )
+        return array
+
+    values = jax.tree.map(as_array, values, is_leaf=inputs.is_sequence)
     shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
     if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
         raise ValueError(f"values must be arrays that share a leading axis, got shapes {shapes}.")

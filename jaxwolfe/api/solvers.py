@@ -1,6 +1,5 @@
 """Solvers: a direction rule and a line search, for `minimize` or as an Optax optimizer."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -22,7 +21,7 @@ from jaxwolfe.directions.steepest_descent import SteepestDescent
 from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import restricted
-from jaxwolfe.objective.program import jit_if_safe
+from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.options import check_concrete, whole
@@ -221,7 +220,7 @@ def update_within(
     )
 
 
-@functools.partial(jit_if_safe, static_argnums=1)
+@differentiable(1)
 def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, SolverState]:
     """One iteration. The incoming updates are the gradient, as earlier links have left it."""
     params, grad = request.params, vectors.cast_like(request.updates, request.params)

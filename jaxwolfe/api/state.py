@@ -14,7 +14,7 @@ from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.derivatives import as_evaluated
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.objective import Objective, Point
-from jaxwolfe.objective.program import jit_if_safe
+from jaxwolfe.objective.reuse import compiled, differentiable
 from jaxwolfe.objective.tracing import Call, trace_objective
 from jaxwolfe.searches.first_trial import History
 
@@ -65,7 +65,7 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
     """
 
     def value_and_grad(params: PyTree, *args: Any, state: PyTree, **kwargs: Any) -> Any:
-        value, grad = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        value, grad = _stored(state)
         if value is None:
             raise ValueError("state holds no value. It must come from a chain with a line search.")
         leaves, skeleton = trees.split_params(params, promote_integers=False)
@@ -81,7 +81,22 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
     return value_and_grad
 
 
-@jit_if_safe
+def _stored(state: PyTree) -> tuple[Any, PyTree]:
+    """The value and gradient of the search in `state`, ours or Optax's.
+
+    `optax.tree.get` goes by the name alone, which a parameter may have too.
+    """
+
+    def is_search(node: Any) -> bool:
+        return {"learning_rate", "value", "grad", "info"} <= {*getattr(node, "_fields", ())}
+
+    searches = list(filter(is_search, jax.tree.leaves(state, is_leaf=is_search)))
+    if len(searches) == 1:
+        return searches[0].value, searches[0].grad
+    return optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+
+
+@differentiable()
 def _stored_or_fresh(
     objective: Objective, params: trees.Leaves, value: jax.Array, grad: Any
 ) -> Any:
@@ -90,7 +105,7 @@ def _stored_or_fresh(
     return point.value, vectors.conj(point.grad)
 
 
-@jax.jit
+@compiled()
 def _reuse(objective: Objective, params: trees.Leaves, value: jax.Array, grad: Any) -> Any:
     def evaluate(carry: Any) -> Any:
         # Tied to the carry, or XLA would hoist the evaluation out of the loop and always run it.

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxwolfe.backend.transforms import is_transforming
 from jaxwolfe.common import PyTree, check_function, load_tqdm
 from jaxwolfe.engine import devices, platforms, threads
-from jaxwolfe.objective import trees
-from jaxwolfe.objective.program import is_transforming, stage
+from jaxwolfe.objective import inputs, integers, trees
+from jaxwolfe.objective.program import stage
 from jaxwolfe.objective.trees import Skeleton
 from jaxwolfe.searches.options import check_concrete, whole
 
@@ -74,23 +75,25 @@ def sweep(
         offsets = np.arange(math.ceil(at_once / hands) * hands).reshape(-1, hands)
         starts = range(0, size, offsets.size or 1)
 
-        def chunk(start: Any) -> Any:
-            # Dealt in turn, or a sorted sweep would put all its hard problems in one hand. The last
-            # chunk is filled up with problems from the front, so that all have one shape.
-            return (start + offsets) % size
+        # Dealt in turn, or a sorted sweep would put all its hard problems in one hand. The last
+        # chunk runs past the end, so that all have one shape.
+        def chunks() -> Iterator[np.ndarray]:
+            return (start + offsets for start in show(starts))
 
         with contextlib.nullcontext() if traced else _on_its_own(ring):
             mapped, shared = devices.unsplit((mapped, list(frame.rest)), ring)
             inside = None if threaded or size == 0 else devices.inside(ring)
-            program, data, structure = stage(one, list(map(_row, mapped)), shared, inside)
+            mapped, (program, data, structure) = integers.without_wrapping(
+                lambda all_: (all_, stage(one, list(map(_row, all_)), shared, inside)), mapped
+            )
             if size == 0:
                 results = jax.vmap(lambda row: program(*row, *data))(mapped)
             elif traced:
-                results = devices.run_traced(program, mapped, data, chunk, starts, ring)
+                results = devices.run_traced(program, mapped, data, offsets, size, ring)
             elif threaded:
-                results = threads.run(program, mapped, data, map(chunk, show(starts)), size, crew)
+                results = threads.run(program, mapped, data, chunks(), size, crew)
             else:
-                results = devices.run(program, mapped, data, map(chunk, show(starts)), size, ring)
+                results = devices.run(program, mapped, data, chunks(), size, ring)
         return structure.unflatten(results)
 
     return swept
@@ -123,6 +126,7 @@ def _split_mapped(args: Any, kwargs: Any, in_axes: Any) -> tuple[list[Any], Skel
     leaves, frame = trees.split((args, kwargs), [axis is not None for axis in axes])
     mapped = []
     for leaf, axis in zip(leaves, (axis for axis in axes if axis is not None), strict=True):
+        leaf = inputs.native("A mapped argument", leaf)
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(
                 f"in_axes asks for axis {axis} of an argument of shape {np.shape(leaf)}."

@@ -16,10 +16,10 @@ from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.search import SearchProblem, run_search
-from jaxwolfe.objective import trees
+from jaxwolfe.objective import inputs, trees
 from jaxwolfe.objective.bounds import read_box
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.objective.program import jit_if_safe
+from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.structure import key_of
 from jaxwolfe.objective.tracing import Call, trace_objective
 from jaxwolfe.objective.trees import Leaves, Skeleton
@@ -196,7 +196,7 @@ def read_request(
     return Request(objective, method, leaves, along, value, grad, box), skeleton
 
 
-@jit_if_safe
+@differentiable()
 def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, LineSearchState]:
     """Search along `request.updates`. Returns them times the step, and the new state."""
     method, dtype = request.method, request.method.c1.dtype
@@ -245,7 +245,7 @@ def restore_updates(
 ) -> PyTree:
     """`updates` with `scaled` in place of the leaves that were searched along."""
     given = list(zip(skeleton.structure.flatten_up_to(updates), skeleton.taken, strict=True))
-    moved = [trees.as_inexact(leaf) for leaf, taken in given if taken]
+    moved = [inputs.as_inexact(leaf) for leaf, taken in given if taken]
     # Any further rounding could leave the box.
     scaled = vectors.cast_like(scaled, moved) if request.box is None else scaled
     return skeleton.fill(scaled, [x for x, taken in given if not taken])

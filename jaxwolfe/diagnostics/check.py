@@ -1,6 +1,5 @@
 """Which conditions one step meets, and whether the gradient can be trusted."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from jaxwolfe.common import Flag, Option, PyTree, Scalar
 from jaxwolfe.diagnostics import sampling
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.search import SearchProblem
+from jaxwolfe.objective.reuse import compiled
 from jaxwolfe.searches import conditions, options
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.method import WolfeMethod
@@ -87,7 +87,7 @@ def check(
     return _check(line, options.as_scalar("step", step, line.method.c1.dtype), eps)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled(2)
 def _check(line: SearchProblem, step: Scalar, eps: float) -> Check:
     ends = sampling.sample(line, jnp.stack([jnp.zeros_like(step), step]))
     origin, trial = Origin(ends.value[0], ends.slope[0]), Trial(*(field[1] for field in ends))

@@ -11,6 +11,7 @@ from jaxwolfe.api import arguments
 from jaxwolfe.common import Flag, PyTree, select
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.search import SearchProblem
+from jaxwolfe.objective.reuse import compiled
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.method import Method
 
@@ -23,7 +24,7 @@ def line_through(
     return arguments.search_problem(call._replace(has_aux=None), params, direction, method)[0]
 
 
-@jax.jit
+@compiled()
 def sample(line: SearchProblem, steps: jax.Array) -> Trial:
     """φ and φ' at each of `steps`, one after another, so that a large model fits in memory."""
     dtype = line.method.c1.dtype

@@ -4,8 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
+from jaxwolfe.backend import cache
 from jaxwolfe.common import PyTree
 from jaxwolfe.engine import mesh_axes
 from jaxwolfe.engine.cpu import kernel
@@ -15,7 +14,7 @@ from jaxwolfe.objective.objective import Point
 
 def is_small(problem: Problem) -> bool:
     """Whether the whole loop, objective and all, can be one kernel."""
-    return kernel.fits(run_plainly, problem)
+    return kernel.fits(run_plainly, problem, None)
 
 
 def run(problem: Problem, state: Any = None) -> PyTree:
@@ -26,13 +25,13 @@ def run(problem: Problem, state: Any = None) -> PyTree:
     return _loop(problem, state, functools.partial(kernel.call_if_it_fits, _advance))
 
 
-@jax.jit
+@cache.jit
 def run_plainly(problem: Problem, state: Any = None) -> PyTree:
     """`run`, with the kernels left to XLA."""
     return _loop(problem, state, _advance)
 
 
-@jax.jit
+@cache.jit
 def _advance(problem: Problem, state: Any, point: Point) -> Any:
     return problem.advance(state, point, alone=True)
 

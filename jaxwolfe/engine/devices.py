@@ -1,7 +1,7 @@
 """A program for one problem, mapped over chunks on a ring of devices by `shard_map`."""
 
-import functools
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -10,8 +10,9 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxwolfe.common import PyTree, is_traced
-from jaxwolfe.engine import mesh_axes
+from jaxwolfe.engine import mesh_axes, shares
 from jaxwolfe.objective.program import Program
+from jaxwolfe.objective.reuse import Whole, differentiable
 
 _AXIS = "jaxwolfe_sweep"
 _DEALT = PartitionSpec(None, _AXIS)
@@ -46,54 +47,54 @@ def run(
     ring: Mesh,
 ) -> list[jax.Array]:
     """The first `size` results. A chunk is a matrix of indices, with a column for each device."""
-    compiled, data, found = _compile_once(program, ring), _place(data, _everywhere(ring)), []
+    whole, placed, found = Whole(program=program), _place(data, _everywhere(ring)), []
     for chunk in chunks:
-        rows = _place([leaf[chunk] for leaf in mapped], NamedSharding(ring, _DEALT))
+        rows, is_real = shares.take(mapped, chunk, size)
+        *rows, is_real = _place([*rows, is_real], NamedSharding(ring, _DEALT))
         # Waiting keeps one chunk in memory at a time, and the progress bar honest.
-        found.append(jax.block_until_ready(compiled(rows, data)))
+        found.append(jax.block_until_ready(_run_chunk(whole, ring, rows, is_real, placed)))
     return [jnp.concatenate(parts)[:size] for parts in zip(*found, strict=True)]
 
 
 def run_traced(
-    program: Program,
-    mapped: list[Any],
-    data: list[Any],
-    chunk: Callable[[Any], Any],
-    starts: range,
-    ring: Mesh,
+    program: Program, mapped: list[Any], data: list[Any], offsets: Any, size: int, ring: Mesh
 ) -> list[jax.Array]:
-    """`run` under a JAX transformation, on the `chunk` at each of `starts`."""
-    # A cached trace would be differentiated by the custom rules of the program that came first.
-    compiled = (_compile if program.custom_rules else _compile_once)(program, ring)
-    mapped = [jnp.asarray(leaf) for leaf in mapped]
+    """`run` under a JAX transformation. `offsets` is the first chunk."""
+    return _run_all(Whole(program=program), ring, size, offsets.shape, mapped, data)
+
+
+@differentiable(1, 2, 3)
+def _run_all(
+    whole: Whole, ring: Mesh, size: int, shape: tuple[int, int], mapped: list[Any], data: list[Any]
+) -> list[jax.Array]:
+    offsets, mapped = np.arange(math.prod(shape)).reshape(shape), list(map(jnp.asarray, mapped))
 
     def results(start: Any) -> list[jax.Array]:
-        return compiled([leaf[chunk(start)] for leaf in mapped], data)
+        return _run_chunk(whole, ring, *shares.take(mapped, start + offsets, size), data)
 
-    # An eager `lax.map` would compile its loop at every call.
-    if len(starts) == 1:
-        return [leaf[: starts.stop] for leaf in results(0)]
-    stacked = jax.lax.map(results, np.asarray(starts))
-    return [_merge_leading(leaf)[: starts.stop] for leaf in stacked]
+    if size <= offsets.size:
+        return [leaf[:size] for leaf in results(0)]
+    stacked = jax.lax.map(results, np.arange(0, size, offsets.size))
+    return [_merge_leading(leaf)[:size] for leaf in stacked]
 
 
-def _compile(program: Program, ring: Mesh) -> Callable[..., list[jax.Array]]:
-    """The function from a dealt chunk and the shared data to the chunk's results."""
+@differentiable(1)
+def _run_chunk(
+    whole: Whole, ring: Mesh, rows: list[Any], is_real: Any, data: list[Any]
+) -> list[jax.Array]:
+    """The results of a dealt chunk, on every device."""
 
-    def on_device(mapped: list[Any], data: list[Any]) -> list[jax.Array]:
-        results = jax.vmap(lambda one: program(*one, *data))([leaf[:, 0] for leaf in mapped])
-        return [leaf[:, None] for leaf in results]
+    def on_device(dealt: Any, data: list[Any]) -> list[jax.Array]:
+        rows, is_real = jax.tree.map(lambda leaf: leaf[:, 0], dealt)
+        return [leaf[:, None] for leaf in shares.run(whole.program, rows, is_real, data)]
 
-    def on_ring(mapped: list[Any], data: list[Any]) -> list[jax.Array]:
+    def on_ring(dealt: Any, data: list[Any]) -> list[jax.Array]:
         # Unchecked, so that the program needs no more care than under `vmap`.
         specs: dict[str, Any] = {"in_specs": (_DEALT, PartitionSpec()), "out_specs": _DEALT}
-        results = jax.shard_map(on_device, mesh=ring, check_vma=False, **specs)(mapped, data)
+        results = jax.shard_map(on_device, mesh=ring, check_vma=False, **specs)(dealt, data)
         return list(map(_merge_leading, results))
 
-    return jax.jit(on_ring, out_shardings=_everywhere(ring))
-
-
-_compile_once = functools.lru_cache(maxsize=64)(_compile)
+    return jax.jit(on_ring, out_shardings=_everywhere(ring))((rows, is_real), data)
 
 
 def _everywhere(ring: Mesh) -> NamedSharding:

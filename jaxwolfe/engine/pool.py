@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.backend import cache
 from jaxwolfe.common import Flag, PyTree, select
 from jaxwolfe.engine import alone, mesh_axes
 from jaxwolfe.engine.batch import Batch
@@ -97,9 +98,9 @@ def run_in_turn(batch: Batch, one: Problem) -> PyTree:
     return _each(batch, alone.run)
 
 
-def _each(batch: Batch, run: Callable[[Problem], PyTree] = alone.run_plainly) -> PyTree:
+def _each(batch: Batch, run: Callable[..., PyTree] = alone.run_plainly) -> PyTree:
     def solve(index: jax.Array, _: None) -> tuple[jax.Array, PyTree]:
-        return index + 1, run(batch.take(index))
+        return index + 1, run(batch.take(index), None)
 
     # A counter, since an array of indices would be working memory that grows with the batch.
     return lax.scan(solve, jnp.zeros((), jnp.int32), length=batch.size)[1]
@@ -120,7 +121,7 @@ def _trip(problem: Problem, state: Any) -> Any:
     return problem.advance(state, problem.evaluate(state), alone=False)
 
 
-@jax.jit
+@cache.jit
 def _in_lane(states: Any, lane: jax.Array) -> Any:
     return jax.tree.map(lambda leaf: leaf[lane], states)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxwolfe.backend import cache
 from jaxwolfe.common import PyTree
 from jaxwolfe.engine import alone, mesh_axes, platforms, pool
 from jaxwolfe.engine import width as widths
@@ -38,7 +39,7 @@ def run(problem: Problem, width: int | None) -> PyTree:
 
 def _run_batchable(batch: Batch, width: int | None) -> PyTree:
     """Run `batch` so that a further `vmap` adds its problems to the same queue."""
-    empty = dataclasses.replace(batch, leaves=[])
+    empty, count_batch = dataclasses.replace(batch, leaves=[]), cache.batch_counter()
 
     @custom_vmap
     def call(leaves: list[jax.Array]) -> PyTree:
@@ -46,6 +47,7 @@ def _run_batchable(batch: Batch, width: int | None) -> PyTree:
 
     @call.def_vmap
     def widen_batch(size: int, is_mapped: list[Any], leaves: list[jax.Array]) -> tuple[Any, Any]:
+        count_batch()
         mapped = tuple((new, *old) for new, old in zip(is_mapped[0], empty.mapped, strict=True))
         wider = dataclasses.replace(empty, leaves=leaves, shape=(size, *empty.shape), mapped=mapped)
         results = _run_batchable(wider, width)
@@ -54,7 +56,7 @@ def _run_batchable(batch: Batch, width: int | None) -> PyTree:
     return call(batch.leaves)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@cache.with_static(1)
 def _run_batch(batch: Batch, width: int | None) -> PyTree:
     if not batch.shape:
         return alone.run(batch.structure.unflatten(batch.leaves))

@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwolfe.backend import cache, host
+from jaxwolfe.engine import shares
 from jaxwolfe.objective.program import Program
 
 MIN_SHARE, MAX_TURNS = 1024, 8
@@ -40,42 +42,37 @@ def run(
     workers: int,
 ) -> list[jax.Array]:
     """The first `size` results. A chunk is a matrix of indices, with a column for each share."""
-    mapped, x64 = list(map(_on_host, mapped)), jax.enable_x64.value
-    data = [jax.device_put(leaf) if np.ndim(leaf) else leaf for leaf in data]
+    mapped, settings = list(map(_on_host, mapped)), host.settings()
+    on_device = [jax.device_put(leaf) if np.ndim(leaf) else leaf for leaf in data]
     compiled, found = None, []
 
     def work(compiled: Any, share: np.ndarray) -> list[Any]:
-        with jax.enable_x64(x64):  # The setting belongs to a thread, and callbacks read it.
-            results = compiled([leaf[share] for leaf in mapped], data)
-            return list(map(_on_host, jax.block_until_ready(results)))
+        rows, is_real = shares.take(mapped, share, size)
+        with settings(), jax.transfer_guard_host_to_device("allow"):
+            if jax.debug_nans.value or jax.debug_infs.value:  # Only `jit` looks for the culprit.
+                results = _run_share(program, rows, is_real, on_device)
+            else:
+                results = compiled(*rows, is_real, *on_device)
+            jax.block_until_ready(results)
+            jax.effects_barrier()
+        return list(map(_on_host, results))
 
     with ThreadPoolExecutor(workers, thread_name_prefix="jaxwolfe") as pool:
         for chunk in chunks:
-            # Compiled here, so that it happens once and with the caller's settings.
-            compiled = compiled or _mapped(program).compile(mapped, len(chunk), data)
+            if compiled is None:  # Here, so that it happens once.
+                rows = [_resized(leaf, len(chunk)) for leaf in mapped]
+                compiled = _run_share.compile(program, rows, chunk[:, 0] < size, on_device)
             parts = zip(*pool.map(functools.partial(work, compiled), chunk.T), strict=True)
             found.append([_library(leaves[0]).stack(leaves, 1) for leaves in parts])
     return jax.device_put([_joined(leaves)[:size] for leaves in zip(*found, strict=True)])
 
 
-class _Mapped:
-    """`program` over the rows of a share, with an executable for each of its traces."""
-
-    def __init__(self, program: Program) -> None:
-        self._jitted = jax.jit(lambda rows, data: jax.vmap(lambda row: program(*row, *data))(rows))
-        self._executables: dict[Any, jax.stages.Compiled] = {}
-
-    def compile(self, mapped: list[Any], count: int, data: list[Any]) -> jax.stages.Compiled:
-        """For `count` rows. Only the later calls of one executable take JAX's quick way."""
-        kinds = map(jax.typeof, mapped)
-        rows = [jax.ShapeDtypeStruct((count, *kind.shape[1:]), kind.dtype) for kind in kinds]
-        traced = self._jitted.trace(rows, data)
-        if traced.jaxpr not in self._executables:
-            self._executables[traced.jaxpr] = traced.lower().compile()
-        return self._executables[traced.jaxpr]
+_run_share = cache.jit(shares.run, static_argnums=(0,))
 
 
-_mapped = functools.lru_cache(maxsize=64)(_Mapped)
+def _resized(leaf: Any, count: int) -> Any:
+    """The type of `count` rows of `leaf`."""
+    return jax.ShapeDtypeStruct((count, *leaf.shape[1:]), jax.typeof(leaf).dtype)
 
 
 def _joined(chunks: tuple[Any, ...]) -> Any:

@@ -75,19 +75,19 @@ def _scaled(product: Product, scale: jax.Array) -> Product:
 def _dense(product: Product, like: jax.Array, eps: float) -> Inverse:
     matrix = matrix_of(product, like)
     scale = inverse_root(jnp.abs(jnp.diagonal(matrix)))
-    estimates, basis = jnp.linalg.eigh(scale[:, None] * matrix * scale)
+    estimates, basis = jnp.linalg.eigh(scale[:, None] * matrix * scale[None])
     axes = basis.T
 
     # A product along an axis measures a small curvature far better than the matrix holds it.
-    twice = jnp.concatenate([axes, axes / 3]) * scale
+    twice = jnp.concatenate([axes, axes / 3]) * scale[None]
     curvatures, again = jnp.sum(twice * _products(product, twice), axis=1).reshape(2, -1)
     unit = eps * vectors.largest(estimates)
     flat = (jnp.abs(estimates) <= ROUNDING * unit) & ~_is_real(curvatures, 9 * again, eps * unit)
     inverses = jnp.where(flat, 0, 1 / curvatures)
 
     def correct(residual: jax.Array, first: Flag | None = None) -> jax.Array:
-        shares = inverses * jnp.sum(axes * residual, axis=1)
-        return jnp.sum(basis * shares, axis=1)
+        shares = inverses * jnp.sum(axes * residual[None], axis=1)
+        return jnp.sum(basis * shares[None], axis=1)
 
     def hidden_error(size: Scalar, reach: Scalar) -> Scalar:
         return eps * size * vectors.largest(inverses)  # The target's own rounding, magnified.
@@ -173,7 +173,7 @@ def _equilibrate(product: Product, like: jax.Array) -> jax.Array:
 
     def improve(scale: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
         signs = jax.random.rademacher(key, (PROBES, like.size), jnp.int32).astype(like.dtype)
-        lengths = jnp.mean(jnp.abs(scale * lax.map(product, scale * signs)), axis=0)
+        lengths = jnp.mean(jnp.abs(lax.map(_scaled(product, scale), signs)), axis=0)
         return scale * inverse_root(lengths), None
 
     keys = jax.random.split(jax.random.key(0), SCALING_ROUNDS)

@@ -50,6 +50,7 @@ def inverse_root(sizes: jax.Array) -> jax.Array:
     return lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
 
 
+@jax.jit
 def covariance(information: jax.Array, fixed: jax.Array) -> jax.Array:
     """The inverse of `information` among the unknowns that are not `fixed`, and 0 for those.
 

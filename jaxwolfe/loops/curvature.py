@@ -45,8 +45,12 @@ def checked(curvature: Any) -> Curvature | None:
 
 def to_carry(curvature: Any, rule: Rule, params: Leaves) -> Curvature:
     """`curvature`, or a blank one, with exactly the types that a solve from `params` returns."""
+    return _to_carry(checked(curvature), rule, params)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _to_carry(hint: Curvature | None, rule: Rule, params: Leaves) -> Curvature:
     name, packed = label(rule, params), vectors.widen(packer(params)(params))
-    hint = checked(curvature)
     return export(rule.blank(packed) if hint is None else adopt(hint, name, rule, packed), name)
 
 

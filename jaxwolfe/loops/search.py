@@ -1,7 +1,6 @@
 """One line search as a loop for the engine. `search`, `update` and `trace` all run this."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops import derivatives
 from jaxwolfe.loops.line import Line
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.program import jit_if_safe
+from jaxwolfe.objective.reuse import compiled, differentiable
 from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches import machine
 from jaxwolfe.searches.conditions import Origin, Trial
@@ -152,7 +151,7 @@ class SearchProblem(Problem):
         return search, sign
 
 
-@functools.partial(jit_if_safe, static_argnums=1)
+@differentiable(1)
 def run_search(problem: SearchProblem, width: int | None) -> tuple[Point, Outcome]:
     """The point where `problem` ends, differentiable with the step held constant."""
     objective, box = problem.objective, problem.box
@@ -167,7 +166,7 @@ def run_search(problem: SearchProblem, width: int | None) -> tuple[Point, Outcom
     return derivatives.as_evaluated(objective, point), outcome
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@compiled(1)
 def _outcome(problem: SearchProblem, width: int | None) -> Outcome:
     if problem.box is None:
         return run(_with_start(problem), width)

@@ -1,7 +1,6 @@
 """Runs the solve loop on the user's problem, and wraps the result in its derivative rule."""
 
 import dataclasses
-import functools
 
 import jax
 
@@ -11,10 +10,10 @@ from jaxwolfe.loops import curvature, implicit
 from jaxwolfe.loops.curvature import Curvature
 from jaxwolfe.loops.solve import Solution, SolveProblem
 from jaxwolfe.objective.packing import pack, packer
-from jaxwolfe.objective.program import jit_if_safe
+from jaxwolfe.objective.reuse import compiled, differentiable
 
 
-@functools.partial(jit_if_safe, static_argnums=2)
+@differentiable(2)
 def run_solve(problem: SolveProblem, hint: Curvature | None, width: int | None) -> Solution:
     """The solution of `problem`, differentiable by the implicit function theorem."""
     solution = _solution(*jax.lax.stop_gradient((problem, hint)), width)
@@ -22,7 +21,7 @@ def run_solve(problem: SolveProblem, hint: Curvature | None, width: int | None) 
     return solution._replace(point=point)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compiled(2)
 def _solution(problem: SolveProblem, hint: Curvature | None, width: int | None) -> Solution:
     rule, box, label = problem.rule, problem.box, curvature.label(problem.rule, problem.params)
     (objective, unpack), flatten = pack(problem.objective, problem.params), packer(problem.params)

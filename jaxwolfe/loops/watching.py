@@ -1,6 +1,9 @@
 """Tells the host of each step of a solve."""
 
+import functools
+import itertools
 import threading
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +11,11 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxwolfe.backend import host
 from jaxwolfe.common import Flag, PyTree, Scalar, check_function, load_tqdm, pytree_class, static
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.structure import key_of
+from jaxwolfe.objective.program import is_eager
 from jaxwolfe.objective.trees import Leaves, Skeleton
 
 
@@ -25,32 +29,24 @@ class StepInfo(NamedTuple):
 
 
 class _Host:
-    """The Python side. Equal ones share compiled code."""
+    """The Python side of one call of `minimize`."""
 
     def __init__(
         self, callback: Callable[[StepInfo], Any] | None, progress: bool, layout: tuple[Any, ...]
     ) -> None:
-        self.callback = callback
+        self.callback, self.jax_settings = callback, host.settings()
         self.tqdm: Any = load_tqdm() if progress else None
         self.structure, self.taken, self.settings, self.shapes = layout
-        parts = self.structure, self.taken, vars(self.settings), self.shapes
-        self.key = key_of((callback, progress, *parts))
         self.bar: Any = None
         self.lock = threading.Lock()
 
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Host) and self.key == other.key
-
-    def __call__(self, *news: Any) -> None:
-        stepped, ended, num_iters, point, held = jax.tree.map(np.array, news)
+    def hear(self, stepped: bool, ended: bool, num_iters: int, point: Any, held: Any) -> None:
         if self.callback is not None and stepped:
             skeleton = Skeleton(self.structure, self.taken, tuple(self.settings.fill(held)))
             grad = skeleton.fill_only(leaf.conj() for leaf in self._unpacked(point.grad))
             params = skeleton.fill(self._unpacked(point.params))
-            self.callback(StepInfo(int(num_iters), params, point.value[()], grad))
+            with self.jax_settings():
+                self.callback(StepInfo(int(num_iters), params, point.value[()], grad))
         if self.tqdm is not None and (stepped or ended):
             with self.lock:
                 self._show(point, stepped, ended)
@@ -72,15 +68,28 @@ class _Host:
             self.bar = None
 
 
+_hosts: weakref.WeakValueDictionary[int, _Host] = weakref.WeakValueDictionary()
+_numbers = itertools.count()
+
+
 @pytree_class
 class Watcher:
+    """The loop knows its host by a number, which is data. So a new callback compiles nothing."""
+
+    number: Any
     held: Leaves
     """The arrays among the leaves of params that do not move."""
-    host: _Host = static()
+    resident: _Host | None = static()
+    """In a program of the user's, the host itself, which must live as long as that does."""
 
     def tell(self, stepped: Flag, ended: Flag, num_iters: Scalar, point: Point) -> None:
-        news = stepped, ended, num_iters, point._replace(aux=[]), self.held
-        lax.cond(stepped | ended, lambda: jax.debug.callback(self.host, *news), lambda: None)
+        news = self.number, stepped, ended, num_iters, point._replace(aux=[]), self.held
+        deliver = functools.partial(_deliver, self.resident)
+        lax.cond(stepped | ended, lambda: host.call(deliver, *news), lambda: None)
+
+
+def _deliver(resident: _Host | None, number: np.ndarray, *news: Any) -> None:
+    (resident or _hosts[int(number[0])]).hear(*news)
 
 
 def watcher_for(
@@ -92,4 +101,12 @@ def watcher_for(
         return None
     held, settings = trees.split(list(skeleton.rest), trees.is_array)
     layout = skeleton.structure, skeleton.taken, settings, [leaf.shape for leaf in params]
-    return Watcher(held=held, host=_Host(callback, bool(progress), layout))
+    listener = _Host(callback, bool(progress), layout)
+    if not is_eager():
+        return Watcher(number=np.zeros(1, np.uint32), held=held, resident=listener)
+    _hosts[key := next(_numbers) % 2**32] = listener
+    with jax.core.eval_context():
+        number = jax.device_put(np.array([key], np.uint32))
+    # The host lives as long as its number, which a trace may keep as a constant.
+    weakref.finalize(number, id, listener)
+    return Watcher(number=number, held=held, resident=None)

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwolfe.backend import cache
 from jaxwolfe.common import PyTree, is_traced
 from jaxwolfe.linalg.box import Box
-from jaxwolfe.objective import trees
+from jaxwolfe.objective import inputs, trees
 from jaxwolfe.objective.trees import Leaves, Skeleton
 
 
@@ -20,7 +21,12 @@ def read_box(lower: PyTree, upper: PyTree, params: Leaves, skeleton: Skeleton) -
     names = trees.leaf_names("params", params, skeleton)
     sides = [
         list(
-            map(functools.partial(_side, side, none), _spread(side, bound, skeleton), params, names)
+            map(
+                functools.partial(_side, side, none),
+                _spread(side, bound, params, skeleton),
+                params,
+                names,
+            )
         )
         for side, none, bound in [("lower", -np.inf, lower), ("upper", np.inf, upper)]
     ]
@@ -31,20 +37,31 @@ def read_box(lower: PyTree, upper: PyTree, params: Leaves, skeleton: Skeleton) -
                 f"lower must not exceed upper, but for {name}{list(at) or ''} they are "
                 f"{low[at]} and {high[at]}."
             )
-    return _checked(*sides)
+    valid: Any = np.True_
+    return _checked(*sides) if is_traced(sides) else Box(sides[0], sides[1], valid)
 
 
-def _spread(side: str, bound: PyTree, skeleton: Skeleton) -> list[Any]:
+def _spread(side: str, bound: PyTree, params: Leaves, skeleton: Skeleton) -> list[Any]:
     """The part of `bound` that goes with each moving leaf of params."""
     count = skeleton.structure.num_leaves
+    bound = jax.tree.map(functools.partial(inputs.native, side), bound)
     places, found = skeleton.structure.unflatten(range(count)), [None] * count
+
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(skeleton.fill(params, [0] * count))]
 
     def spread(part: PyTree, places: PyTree) -> None:
         for place in jax.tree.leaves(places):
             found[place] = part
 
     def walk(part: PyTree, places: PyTree) -> None:
-        if isinstance(places, int) or part is None or jax.tree_util.all_leaves([part]):
+        is_row = isinstance(places, list | tuple)
+        of_numbers = is_row and all(isinstance(p, int) and not shapes[p] for p in places)
+        # A list, a tuple and an array of numbers all stand for each other.
+        is_vector = of_numbers and trees.is_array(part) and part.ndim == 1
+        if is_vector or (is_row and type(part) in (list, tuple)):
+            for item, place in zip(part, places, strict=True):
+                walk(item, place)
+        elif isinstance(places, int) or part is None or jax.tree_util.all_leaves([part]):
             spread(part, places)
         else:
             jax.tree.map(walk, part, places, is_leaf=lambda node: node is not part)
@@ -67,7 +84,7 @@ def _side(side: str, none: float, bound: Any, leaf: jax.Array, name: str) -> Any
     library: Any = jnp if is_traced(bound) else np
     if not all(isinstance(x, int | float) or trees.is_array(x) for x in jax.tree.leaves(bound)):
         raise TypeError(f"{side} for {name} must be real numbers, got {bound!r}.")
-    array = library.asarray(bound)
+    array = library.asarray(inputs.as_array(side, bound))
     if jnp.iscomplexobj(array):
         raise TypeError(f"{side} for {name} must be real numbers, got {array.dtype}.")
     if library is np and np.any(np.isnan(array)):
@@ -85,7 +102,7 @@ def _side(side: str, none: float, bound: Any, leaf: jax.Array, name: str) -> Any
         ) from error
 
 
-@jax.jit
+@cache.jit
 def _checked(lower: Leaves, upper: Leaves) -> Box:
     pairs = zip(lower, upper, strict=True)
     flags = [jnp.all((low <= high) & (low < jnp.inf) & (high > -jnp.inf)) for low, high in pairs]

@@ -4,8 +4,7 @@ The lane pool can only hand a lane the data that it can see, so nothing may stay
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -17,7 +16,8 @@ from jaxwolfe.common import Scalar, is_traced, pytree_class, static
 from jaxwolfe.engine import mesh_axes
 from jaxwolfe.engine.cpu import trigonometry
 from jaxwolfe.linalg import vectors
-from jaxwolfe.objective.program import Program, jit_if_safe
+from jaxwolfe.objective.program import Program
+from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.structure import structure_of
 from jaxwolfe.objective.trees import Leaves
 
@@ -75,12 +75,11 @@ class Objective:
 
     def multiplier(self, params: Leaves) -> Callable[..., Callable[[Leaves], Leaves]] | None:
         """The way in which JAX can differentiate the gradient, if there is one."""
-        if "custom_vjp_call" not in self.program.structure.primitives:
+        if not self.program.structure.may_lack_forward_mode:
             return _forward_over_reverse
         for way in (_forward_over_reverse, _reverse_over_reverse):
-            trace = self._try_tracing(lambda f, x, way=way: way(f, x)(x), params)
-            # Forward mode through a `custom_vjp` leaves this primitive, which fails only when run.
-            if trace is not None and "custom_lin" not in structure_of(trace).primitives:
+            trace = _try_tracing(lambda f, x, way=way: way(f, x)(x), self, params)
+            if trace is not None and structure_of(trace).can_run:
                 return way
         return None
 
@@ -93,17 +92,14 @@ class Objective:
             product = objective.hessian_product(params)(params) if order == 2 else None
             return objective.trial(params), product
 
-        trace = self._try_tracing(derivatives, params)
-        # A rule that closes over a tracer is good for this call alone.
-        tag = trace and (object() if is_traced(trace.consts) else structure_of(trace))
-        return dataclasses.replace(self, program=Program(self.jaxpr, tag))
+        kinds = jax.tree.map(jax.typeof, (self, params))
 
-    def _try_tracing(self, function: Callable[..., Any], params: Leaves) -> Any:
-        """The jaxpr of `function(self, params)`, or `None` where JAX refuses the derivative."""
-        try:
-            return jax.make_jaxpr(lambda *args: function(*args))(self, params)
-        except Exception:  # A rule may raise anything, and will again if it is really needed.
-            return None
+        def tag() -> Hashable:
+            trace = _try_tracing(derivatives, *kinds)
+            # A rule that closes over a tracer is good for this call alone.
+            return trace and (object() if is_traced(trace.consts) else structure_of(trace))
+
+        return dataclasses.replace(self, program=Program(self.jaxpr, tag(), tag))
 
     def placeholder(self, params: Leaves, with_grad: bool = True) -> Point:
         """A point of the right types at `params`, for a loop that has evaluated nothing yet."""
@@ -130,7 +126,15 @@ class Objective:
         return dtype, max(working, vectors.epsilon(self.value_type))
 
 
-@functools.partial(jit_if_safe, static_argnums=2)
+def _try_tracing(function: Callable[..., Any], *args: Any) -> Any:
+    """The jaxpr of `function(*args)`, or `None` where JAX refuses the derivative."""
+    try:
+        return jax.make_jaxpr(lambda *args: function(*args))(*args)
+    except Exception:  # A rule may raise anything, and will again if it is really needed.
+        return None
+
+
+@differentiable(2)
 def _evaluate(objective: Objective, params: Leaves, with_grad: bool) -> Point:
     jaxpr = trigonometry.without_repeats(objective.jaxpr)
 

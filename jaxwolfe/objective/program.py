@@ -1,41 +1,49 @@
-"""A Python function as a jaxpr with all its data as inputs, which JAX's caches can recognise.
+"""A Python function as a jaxpr with all its data as inputs, which a cache can recognise.
 
 A function is traced at every call, as under `jax.grad`, so nothing that it reads can be stale.
 Compiled code is reused when the trace is the same.
 """
 
-import functools
-from collections.abc import Callable, Hashable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, Var, get_opaque_trace_state
+import numpy as np
+from jax.extend.core import Jaxpr, Var
 from jax.sharding import AbstractMesh
 
-from jaxwolfe.common import PyTree, T, is_traced, pytree_class, static
-from jaxwolfe.objective import trees
+from jaxwolfe.backend.transforms import is_staging
+from jaxwolfe.common import PyTree, T
+from jaxwolfe.objective import inputs, integers, precision, trees
+from jaxwolfe.objective.buffers import with_own_buffers
+from jaxwolfe.objective.lifting import lift_scalars
 from jaxwolfe.objective.refs import with_refs_read
 from jaxwolfe.objective.structure import structure_of
-from jaxwolfe.objective.trees import Skeleton
 
-MAX_LIFTED = 256
-"""More scalars than this come from an unrolled loop, and as inputs would slow every call."""
+_staging_eagerly = contextvars.ContextVar("staging_eagerly", default=False)
 
 
 class Program:
     """A jaxpr without constants. Equal programs give equal values.
 
     They also have equal derivatives, unless they have `custom_rules`. Then they agree in just those
-    derivatives that went into `tag`.
+    derivatives that went into `tag`, and `retag` traces these again.
     """
 
-    def __init__(self, jaxpr: Jaxpr, tag: Hashable = None) -> None:
-        self.jaxpr, self.structure, self.tag = jaxpr, structure_of(jaxpr), tag
+    def __init__(
+        self, jaxpr: Jaxpr, tag: Hashable = None, retag: Callable[[], Hashable] | None = None
+    ) -> None:
+        self.jaxpr, self.structure, self.tag, self._retag = jaxpr, structure_of(jaxpr), tag, retag
 
     @property
     def custom_rules(self) -> bool:
         return self.structure.hides_rules
+
+    def is_unchanged(self) -> bool:
+        """Whether its rules, which may close over anything, still do what they did."""
+        return self._retag is None or self._retag() == self.tag
 
     def __call__(self, *inputs: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
@@ -49,16 +57,9 @@ class Program:
         return (self.structure, self.tag) == (other.structure, other.tag)
 
 
-def is_staging() -> bool:
-    """Whether operations are being recorded, as under `jit`, and not run."""
-    return is_transforming() and is_traced(jnp.zeros(()))
-
-
-def is_transforming() -> bool:
-    """Whether any JAX transformation is under way."""
-    with jax.core.eval_context():
-        idle = get_opaque_trace_state()
-    return get_opaque_trace_state() != idle
+def is_eager() -> bool:
+    """Whether our outermost call is outside `jit`, and so is traced at every call."""
+    return _staging_eagerly.get() or not is_staging()
 
 
 def stage(
@@ -66,12 +67,15 @@ def stage(
     arguments: PyTree,
     others: PyTree,
     mesh: AbstractMesh | None = None,
+    exact: set[int] | None = None,
 ) -> tuple[Program, list[Any], T]:
     """Trace `function(arguments, others)`, which returns arrays and a note in Python.
 
     Returns the program, its data and the note. The program takes the leaves of `arguments` and then
     the data: whatever was read of `others`, or from anywhere else. With `mesh`, it is traced for
-    use inside a `shard_map` over that mesh.
+    use inside a `shard_map` over that mesh. It gets the 64-bit leaves of `others` as they are if it
+    computes with them, and their places are added to `exact`. Those that are there already are
+    tried that way first; by default all are.
     """
 
     def make_jaxpr(function: Callable[..., Any], *args: PyTree) -> Any:
@@ -80,19 +84,26 @@ def stage(
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.make_jaxpr(function, axis_env=list(mesh.shape.items()))(*args)
 
-    closed, inputs, note = _trace_leniently(make_jaxpr, function, arguments, others)
+    token = _staging_eagerly.set(eager := is_eager())
+    try:
+        closed, given, note = _trace_leniently(make_jaxpr, function, arguments, others, exact)
+    finally:
+        _staging_eagerly.reset(token)
+    integers.check_seeds(closed.jaxpr)
     if any(isinstance(const, jax.Ref) for const in closed.consts):
         closed = with_refs_read(make_jaxpr, closed)
     jaxpr, count = closed.jaxpr, len(jax.tree.leaves(arguments))
     data = dict(
-        zip([*jaxpr.invars[count:], *jaxpr.constvars], [*inputs, *closed.consts], strict=True)
+        zip([*jaxpr.invars[count:], *jaxpr.constvars], [*given, *closed.consts], strict=True)
     )
-    equations = jaxpr.eqns if is_staging() else _lift_scalars(jaxpr.eqns, data)
+    equations, outputs, scalars = lift_scalars(jaxpr) if eager else (jaxpr.eqns, jaxpr.outvars, {})
+    data |= scalars
 
-    atoms = [*(atom for equation in equations for atom in equation.invars), *jaxpr.outvars]
+    atoms = [*(atom for equation in equations for atom in equation.invars), *outputs]
     read = dict.fromkeys(atom for atom in atoms if isinstance(atom, Var) and atom in data)
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.invars[:count], *read], eqns=equations)
-    return Program(jaxpr), [data[variable] for variable in read], note
+    invars = [*jaxpr.invars[:count], *read]
+    jaxpr = jaxpr.replace(constvars=[], invars=invars, eqns=equations, outvars=outputs)
+    return Program(with_own_buffers(jaxpr)), [data[variable] for variable in read], note
 
 
 def _trace_leniently(
@@ -100,110 +111,52 @@ def _trace_leniently(
     function: Callable[[PyTree, PyTree], tuple[list[Any], T]],
     arguments: PyTree,
     others: PyTree,
+    exact: set[int] | None,
 ) -> tuple[Any, list[Any], T]:
     """Trace with as much of `others` abstract as `function` can bear.
 
-    An abstract number can change without a new compilation, even inside a loop of the function.
-    But the function may branch on it, or hand it to NumPy.
+    An abstract number can change without a new compilation, even inside a `jit` of the function's.
+    But the function may branch on it, hand it to NumPy, or need the digits that JAX would drop.
     """
-    notes: list[T] = []
+    leaves, structure = jax.tree.flatten(others)
+    leaves = [inputs.native("an argument", x) if trees.is_array(x) else x for x in leaves]
+    wide = list(map(precision.is_wide, leaves))
+    first = set(range(len(leaves))) if exact is None else exact
 
-    def trace(is_input: Callable[[Any], bool]) -> tuple[Any, list[Any], T]:
-        inputs, frame = trees.split(others, is_input)
+    def trace(is_abstract: list[bool]) -> tuple[Any, list[Any], T]:
+        # Copies, since `t -= t[0]` would change a NumPy array of the caller's.
+        own = [
+            leaf.copy() if isinstance(leaf, np.ndarray) and not abstract else leaf
+            for leaf, abstract in zip(leaves, is_abstract, strict=True)
+        ]
+        (given, frame), notes = trees.split(own, is_abstract), []
 
-        def flat(arguments: PyTree, inputs: list[Any]) -> list[Any]:
-            outputs, note = function(arguments, frame.fill(inputs))
+        def flat(arguments: PyTree, given: list[Any]) -> list[Any]:
+            outputs, note = function(arguments, jax.tree.unflatten(structure, frame.fill(given)))
             notes.append(note)
             return outputs
 
-        return make_jaxpr(flat, arguments, inputs), inputs, notes.pop()
+        return make_jaxpr(flat, arguments, given), given, notes.pop()
 
-    leaves, tried = jax.tree.leaves(others), []
-    for is_input in (_is_array_or_float, trees.is_array, _never):
-        if (flags := list(map(is_input, leaves))) in tried:
-            continue
-        tried.append(flags)
-        try:
-            return trace(is_input)
-        except (TypeError, IndexError, ValueError) as error:  # JAX's tracer errors are among these.
-            failure = error
-    if not isinstance(failure, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
-        raise failure
+    def with_all_digits(is_abstract: list[bool]) -> tuple[Any, list[Any], T]:
+        found = trace(is_abstract)
+        places = [place for place, abstract in enumerate(is_abstract) if abstract]
+        needed = {places[index] for index in precision.computed_with(found[0].jaxpr, found[1])}
+        with contextlib.suppress(*inputs.REFUSALS):  # If it needs JAX arrays, they must be rounded.
+            if needed:
+                found = trace([flag and i not in needed for i, flag in enumerate(is_abstract)])
+                first.update(needed)
+        return found
+
+    numbers = [trees.is_array(leaf) or type(leaf) is float for leaf in leaves]
+    kept = [number and not (wide[i] and i in first) for i, number in enumerate(numbers)]
+    choices = [kept, numbers, map(trees.is_array, leaves), [False] * len(leaves)]
+    *attempts, last = dict.fromkeys(map(tuple, choices))
+    for is_abstract in attempts:
+        with contextlib.suppress(*inputs.REFUSALS):
+            return with_all_digits(list(is_abstract))
+    with contextlib.suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        return with_all_digits(list(last))
     # The function may branch on something that it computes from its data alone.
     with jax.ensure_compile_time_eval():
-        return trace(_never)
-
-
-def _is_array_or_float(leaf: Any) -> bool:
-    return trees.is_array(leaf) or type(leaf) is float
-
-
-def _never(leaf: Any) -> bool:
-    return False
-
-
-def _lift_scalars(equations: Sequence[Any], data: dict[Any, Any]) -> Sequence[Any]:
-    """`equations` with their scalar constants moved into `data`, so that new ones compile nothing.
-
-    An exponent stays, since XLA turns a known power into products.
-    """
-
-    def is_liftable(equation: Any, place: int) -> bool:
-        is_exponent = equation.primitive.name == "pow" and place == 1
-        return isinstance(equation.invars[place], Literal) and not is_exponent
-
-    places = [[i for i in range(len(e.invars)) if is_liftable(e, i)] for e in equations]
-    if sum(map(len, places)) > MAX_LIFTED:
-        return equations
-
-    def lift(equation: Any, places: list[int]) -> Any:
-        inputs = list(equation.invars)
-        for place in places:
-            variable = Var(inputs[place].aval)
-            data[variable], inputs[place] = inputs[place].val, variable
-        return equation.replace(invars=inputs) if places else equation
-
-    return list(map(lift, equations, places))
-
-
-def call_compiled(
-    function: Callable[[PyTree, PyTree], tuple[list[Any], Skeleton]],
-    arguments: PyTree,
-    others: PyTree,
-) -> PyTree:
-    """The tree that `function` gives in pieces, with its compiled code reused outside `jit`."""
-    if is_staging():
-        leaves, skeleton = function(arguments, others)
-        return skeleton.fill(leaves)
-    program, data, skeleton = stage(function, arguments, others)
-    results = _run(_Whole(program=program), [*jax.tree.leaves(arguments), *data])
-    if program.jaxpr.effects and not is_traced(results):
-        jax.effects_barrier()
-    return skeleton.fill(results)
-
-
-@pytree_class
-class _Whole:
-    program: Program = static()
-
-
-def jit_if_safe(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit` for a function of an objective, or of a record of one, that has derivatives.
-
-    JAX would differentiate the cached trace by the custom rules of the program that came first. So
-    where there are such rules and a derivative is possible, the call is not cached as a whole.
-    """
-    jitted = jax.jit(function, **options)
-
-    @functools.wraps(function)
-    def call(first: Any, *others: Any) -> Any:
-        program = getattr(first, "objective", first).program
-        unsafe = program.custom_rules and is_traced((first, others))
-        return (function if unsafe else jitted)(first, *others)
-
-    return call
-
-
-@jit_if_safe
-def _run(whole: _Whole, inputs: list[Any]) -> list[Any]:
-    return list(whole.program(*inputs))
+        return trace([False] * len(leaves))

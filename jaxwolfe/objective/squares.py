@@ -12,7 +12,8 @@ from jaxwolfe.common import pytree_class, static
 from jaxwolfe.engine.cpu import kernel, trigonometry
 from jaxwolfe.linalg import dense
 from jaxwolfe.objective.objective import Objective, Point
-from jaxwolfe.objective.program import Program, jit_if_safe
+from jaxwolfe.objective.program import Program
+from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.structure import structure_of
 from jaxwolfe.objective.trees import Leaves
 
@@ -55,7 +56,7 @@ class Squares(Objective):
         """The function that multiplies by JᵀJ."""
         residuals = functools.partial(_last_output, self)
         found, pull_back = jax.vjp(residuals, params[0])
-        if has_forward_mode(residuals, params[0]):
+        if has_forward_mode(self.model, residuals, params[0]):
             times = jax.linearize(residuals, params[0])[1]
             return lambda vector: [pull_back(times(vector[0]))[0]]
         _, transposed = jax.vjp(pull_back, found)
@@ -71,14 +72,12 @@ def _last_output(objective: Squares, x: jax.Array) -> jax.Array:
     return _outputs(objective, x)[-1]
 
 
-@jit_if_safe
+@differentiable()
 def _linearise(objective: Squares, x: jax.Array) -> Point:
     residuals = functools.partial(_last_output, objective)
     if not objective.is_dense:
         return objective.evaluate([x])._replace(gram=_column_lengths(residuals, x))
-    if "custom_vjp_call" in objective.model.structure.primitives and not has_forward_mode(
-        residuals, x
-    ):
+    if not has_forward_mode(objective.model, residuals, x):
         return objective.evaluate([x])._replace(gram=_gram_by_rows(residuals, x))
 
     def along(unit: jax.Array) -> Any:
@@ -93,17 +92,18 @@ def _linearise(objective: Squares, x: jax.Array) -> Point:
     return Point([x], value, [grad.astype(x.dtype)], aux, _products(columns.astype(x.dtype)))
 
 
-def gram(residuals: Function, x: jax.Array) -> jax.Array:
-    """JᵀJ of `residuals` at `x`."""
-    if not has_forward_mode(residuals, x):
+def gram(model: Program, residuals: Function, x: jax.Array) -> jax.Array:
+    """JᵀJ at `x` of `residuals`, a function that runs `model`."""
+    if not has_forward_mode(model, residuals, x):
         return _gram_by_rows(residuals, x)
     columns = jax.vmap(lambda unit: jax.jvp(residuals, (x,), (unit,))[1])(dense.identity_like(x))
     return _products(columns.astype(x.dtype))
 
 
-def has_forward_mode(function: Function, x: jax.Array) -> bool:
-    trace = jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(x)
-    return "custom_lin" not in structure_of(trace).primitives
+def has_forward_mode(model: Program, function: Function, x: jax.Array) -> bool:
+    if not model.structure.may_lack_forward_mode:
+        return True
+    return structure_of(jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(x)).can_run
 
 
 def _products(columns: jax.Array) -> jax.Array:

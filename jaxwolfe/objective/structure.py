@@ -3,7 +3,9 @@
 Whatever is not understood is compared by identity, so a doubt costs a compilation, never an answer.
 """
 
+import dataclasses
 import hashlib
+import types
 import weakref
 from typing import Any
 
@@ -14,8 +16,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 RULE_CARRIERS = frozenset(["custom_jvp_call", "custom_vjp_call"])
 """Their derivative rules are Python functions, which no key can see into."""
 
+OPAQUE = "call_hi_primitive"
+"""What they become under `jax_custom_vjp3`, with their bodies hidden too."""
+
 SMALL_ARRAY = 1024
 """A JAX array of up to this many elements is known by its contents, a larger one by identity."""
+
+_PLAIN = frozenset([int, bool, str, type(None)])
 
 
 class Structure:
@@ -28,11 +35,22 @@ class Structure:
         self.hides_rules = hides_rules
         """Whether jaxprs with this key may differ in their derivatives."""
 
+    @property
+    def may_lack_forward_mode(self) -> bool:
+        return not self.primitives.isdisjoint(["custom_vjp_call", OPAQUE])
+
+    @property
+    def can_run(self) -> bool:
+        """Forward mode through a `custom_vjp` leaves a primitive that fails only when it is run."""
+        return self.primitives.isdisjoint(["custom_lin", f"{OPAQUE}_linearized"])
+
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Structure) and self.parts == other.parts
+        if not isinstance(other, Structure):
+            return NotImplemented
+        return self._hash == other._hash and self.parts == other.parts
 
 
 class _Identity:
@@ -85,6 +103,8 @@ def _describe(closed: Any) -> Structure:
         primitives.update([name], *(inner.primitives for inner in inside))
         if name in RULE_CARRIERS:
             settings, hides_rules = settings["call_jaxpr"], True
+        elif name == OPAQUE:
+            settings = {key: _Identity(value) for key, value in settings.items()}
         elif name == "jit" and inside[0].hides_rules:
             # JAX keeps the trace of a jitted function, rules and all, so its identity will do.
             settings = settings | {"jaxpr": _Identity(settings["jaxpr"])}
@@ -97,8 +117,12 @@ def _describe(closed: Any) -> Structure:
 
 def key_of(item: Any) -> Any:
     """A hashable stand-in for `item`, equal to another only if the two can be swapped."""
+    if type(item) in _PLAIN:
+        return type(item), item
     if isinstance(item, Jaxpr | ClosedJaxpr):
         return structure_of(item)
+    if callable(item):
+        return _key_of_callable(item)
     if isinstance(item, tuple | list):
         return type(item), *map(key_of, item)
     if isinstance(item, dict):
@@ -112,6 +136,21 @@ def key_of(item: Any) -> Any:
             array.dtype,
             hashlib.sha256(array.reshape(-1).view("u1").data).digest(),
         )
+    return _by_equality(item)
+
+
+def _key_of_callable(item: Any) -> Any:
+    """Two that compare equal may still do different things, such as append to different lists."""
+    if isinstance(item, types.MethodType | types.BuiltinMethodType):  # Made anew at each lookup.
+        return _Identity(item.__self__), getattr(item, "__func__", item.__name__)
+    if type(item).__module__.partition(".")[0] not in ("jax", "jaxlib"):
+        return _Identity(item)
+    if dataclasses.is_dataclass(item):  # JAX's wrapper of a callback.
+        return type(item), *(key_of(getattr(item, f.name)) for f in dataclasses.fields(item))
+    return _by_equality(item)
+
+
+def _by_equality(item: Any) -> Any:
     try:
         hash(item)
     except TypeError:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxwolfe.common import PyTree, Scalar, check_function
 from jaxwolfe.engine import mesh_axes
-from jaxwolfe.objective import trees
+from jaxwolfe.objective import precision, trees
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.objective.program import stage
 from jaxwolfe.objective.trees import Leaves, Skeleton
@@ -63,7 +63,8 @@ def _trace(call: Call, params: Leaves, skeleton: Skeleton) -> tuple[Objective, S
         return [value, *map(_strong, arrays)], aux_skeleton
 
     try:
-        program, data, aux = stage(flat, params, (call.args, call.kwargs, held))
+        others, exact = (call.args, call.kwargs, held), precision.needs_of(call.fun)
+        program, data, aux = stage(flat, params, others, exact=exact)
     except jax.errors.TracerBoolConversionError as error:
         error.add_note(
             f"{call.name} runs in a compiled loop, so Python cannot branch on params. "

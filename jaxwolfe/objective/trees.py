@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxwolfe.common import PyTree
 from jaxwolfe.linalg import vectors
+from jaxwolfe.objective import inputs
+from jaxwolfe.objective.inputs import as_inexact
 
 Leaves = list[jax.Array]
 
@@ -67,6 +69,7 @@ def split_params(params: PyTree, *, promote_integers: bool) -> tuple[Leaves, Ske
     In dicts, lists and tuples those are all the numbers. A model class keeps settings among its
     leaves, such as a size or a dropout rate, so there only floating-point arrays count.
     """
+    params = _with_arrays(params) if promote_integers else params
     has_weights = any(map(is_inexact_array, jax.tree.leaves(params)))
     in_container = _is_number if promote_integers else is_inexact
 
@@ -83,11 +86,23 @@ def split_params(params: PyTree, *, promote_integers: bool) -> tuple[Leaves, Ske
     return [as_inexact(leaf) for leaf in leaves], skeleton
 
 
-def as_inexact(leaf: Any) -> jax.Array:
-    """A number or array as a floating-point JAX array that is not weakly typed."""
-    leaf = jnp.asarray(float(leaf) if isinstance(leaf, int) else leaf)
-    dtype = leaf.dtype if is_inexact_array(leaf) else jnp.result_type(float)
-    return leaf if leaf.dtype == dtype and not leaf.weak_type else leaf.astype(dtype)
+def _with_arrays(start: PyTree) -> PyTree:
+    """A start with arrays for its Series and the like, and floats for its unsigned numbers.
+
+    Among other leaves, a range is a setting, and an unsigned array a random key or a mask.
+    """
+    leaves, structure = jax.tree.flatten(start)
+    is_alone = len(leaves) == 1
+
+    def converted(leaf: Any) -> Any:
+        if isinstance(leaf, range) and not is_alone:
+            return leaf
+        leaf = inputs.native("params", leaf)
+        is_unsigned = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.unsignedinteger)
+        is_number = is_alone or isinstance(leaf, np.generic)
+        return inputs.as_floats(leaf) if is_unsigned and is_number else leaf
+
+    return jax.tree.unflatten(structure, map(converted, leaves))
 
 
 def leaf_names(name: str, leaves: Leaves, skeleton: Skeleton) -> list[str]:
@@ -115,7 +130,7 @@ def align(name: str, tree: PyTree, params: Leaves, skeleton: Skeleton) -> Leaves
 
     aligned = []
     for index, (leaf, like) in enumerate(zip(found, params, strict=True)):
-        if not _is_number(leaf):
+        if not _is_number(leaf := inputs.native(name, leaf)):
             raise ValueError(
                 f"{name} must have the structure of params: {where(index)} should be an array "
                 f"of shape {like.shape}, got {type(leaf).__name__}."

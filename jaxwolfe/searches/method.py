@@ -1,10 +1,12 @@
 """What a line search must define. The parts that all searches share are in `machine`."""
 
 import dataclasses
+import functools
 import math
 import operator
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -129,6 +131,10 @@ class Method:
 
         Traced options have passed the factory unchecked. If any is out of range, it gets no trials.
         """
+        is_plain = all(type(option) in (int, float) for option in jax.tree.leaves(self))
+        return _resolved(self, dtype, eps) if is_plain else self._resolve(dtype, eps)
+
+    def _resolve(self, dtype: np.dtype, eps: float) -> Self:
         given = {
             field.name: value
             for field in dataclasses.fields(self)
@@ -146,6 +152,11 @@ class Method:
     def in_range(self) -> Flag:
         """Whether `resolve` found all the options valid."""
         return self.max_evals > 0
+
+
+@functools.lru_cache(maxsize=64)
+def _resolved(method: Any, dtype: np.dtype, eps: float) -> Any:
+    return method._resolve(dtype, eps)
 
 
 @pytree_class

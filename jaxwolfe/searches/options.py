@@ -81,4 +81,4 @@ def as_scalar(name: str, value: Option, dtype: np.dtype) -> Any:
     if is_traced(value):
         return jax.lax.convert_element_type(value.real, dtype)
     with np.errstate(over="ignore"):
-        return np.asarray(np.real(np.asarray(value)), dtype)
+        return np.array(np.real(np.asarray(value)), dtype)

@@ -21,6 +21,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+from jaxwolfe.backend import cache
 from jaxwolfe.common import T
 
 _ELEMENTWISE = """
@@ -38,7 +39,8 @@ _REDUCING = """
     reduce_sum"""
 _TYPES = "bool float32 float64 int8 int32 int64 uint8 uint32"
 
-ANY_SIZE = frozenset(f"{_ELEMENTWISE} {_MOVING} {_NESTING}".split())
+ELEMENTWISE = frozenset(_ELEMENTWISE.split())
+ANY_SIZE = ELEMENTWISE | {*_MOVING.split(), *_NESTING.split()}
 REDUCTIONS = frozenset(_REDUCING.split())
 DTYPES = frozenset(map(np.dtype, _TYPES.split()))
 
@@ -73,7 +75,7 @@ def call_if_it_fits(function: Callable[..., T], *args: Any) -> T:
     return call(function, *args) if fits(function, *args) else function(*args)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@cache.with_static(0)
 def _with_arguments(function: Callable[..., T], args: Any) -> tuple[T, Any]:
     """An argument that is returned stays in use, whatever XLA simplifies."""
     return lax.optimization_barrier((function(*args), args))

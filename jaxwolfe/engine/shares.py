@@ -1,0 +1,31 @@
+"""One thread's or device's share of a sweep, filled up so that all shares have one shape."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxwolfe.objective.program import Program
+
+CALLBACKS = frozenset(["debug_callback", "debug_print", "io_callback"])
+
+
+def take(mapped: list[Any], index: Any, size: int) -> tuple[list[Any], Any]:
+    """The rows at `index`, which goes on from the front after `size`, and which are no repeats."""
+    return [leaf[index % size] for leaf in mapped], index < size
+
+
+def run(program: Program, rows: list[Any], is_real: Any, data: list[Any]) -> list[Any]:
+    """`program` for each of `rows`. The host hears nothing of those that only fill the share."""
+    if CALLBACKS.isdisjoint(program.structure.primitives):
+        return jax.vmap(lambda row: program(*row, *data))(rows)
+
+    def skip() -> list[Any]:
+        kinds: list[Any] = [atom.aval for atom in program.jaxpr.outvars]
+        return [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
+
+    def one(item: tuple[list[Any], Any]) -> list[Any]:
+        return lax.cond(item[1], lambda: list(program(*item[0], *data)), skip)
+
+    return lax.map(one, (rows, is_real))
