@@ -1,5 +1,6 @@
 """Data, starts and bounds as people hold them."""
 
+import collections
 import subprocess
 import sys
 
@@ -14,7 +15,7 @@ import scipy.optimize
 import jaxwolfe
 from jaxwolfe import Status, curve_fit, least_squares, minimize, path, search, sweep
 from jaxwolfe.objective import pointwise
-from tests.cases import assert_trees_close, assert_trees_equal
+from tests.cases import assert_trees_close, assert_trees_equal, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -32,6 +33,7 @@ CONTAINERS = [
     pandas.Series,
     pandas.Index,
     np.ma.array,
+    collections.deque,
     lambda a: a.tolist(),
     lambda a: a.astype(object),
     lambda a: a.astype(a.dtype.newbyteorder()),
@@ -194,6 +196,21 @@ def test_starts_and_bounds_in_any_sequence():
     np.testing.assert_allclose(fits.params, [0, 1, 2], atol=1e-6)
 
 
+def test_a_list_or_a_series_becomes_an_array_for_a_function_that_needs_one():
+    found = minimize(rosenbrock, [0, 0.5], upper=(2, 2))
+    assert found.params.shape == (2,) and found.value < 1e-9
+    assert search(rosenbrock, [0, 0], [1, 0]).value < 1
+    data = pandas.Series(INDEX), pandas.Series(2 * INDEX + 1)
+    fit = least_squares(lambda p, x, y: line(p, x) - y, [1, 1], args=data)
+    np.testing.assert_allclose(fit.params, [2, 1], rtol=1e-5)
+
+
+def test_a_start_read_from_a_cameras_counts_moves():
+    counts = (2 * INDEX + 1).astype("u2")
+    fit = jax.jit(lambda y: curve_fit(line, INDEX, y, [y.max(), y.min()]))(counts)
+    np.testing.assert_allclose(fit.params, [2, 1], rtol=1e-5)
+
+
 def test_no_data():
     for call in [
         lambda: curve_fit(line, [], [], [1, 1]),
@@ -227,6 +244,8 @@ def test_a_habit_from_scipy_gets_our_spelling():
             curve_fit(model, INDEX, INDEX, [1, 1])
     with pytest.raises(TypeError, match="y must be numbers, got datetime64.*unit of time"):
         curve_fit(line, INDEX, INDEX.astype("datetime64[D]"), [1, 1])
+    with pytest.raises(TypeError, match="x must be numbers, got datetime64"):
+        curve_fit(line, pandas.date_range("2020", periods=12), INDEX, [1, 1])
 
 
 T = np.linspace(0, 4, 30, dtype="f4")

@@ -55,9 +55,15 @@ def test_the_oldest_programs_are_freed(name, monkeypatch, compilations):
     assert len(compilations) == 1
 
 
+def drop_all():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cache, "MAX_PROGRAMS", 0)
+        cache.batch_counter()()
+
+
 def test_no_more_than_64_are_kept():
     double = cache.jit(lambda x: 2 * x)
-    jax.clear_caches()
+    drop_all()
     before = alive()
     for size in range(100):
         double(np.ones(size, "f4"))
@@ -111,9 +117,7 @@ def test_a_program_of_the_users_keeps_its_callback():
 
     ahead, swept = jax.jit(lambda x: solve(x)).lower(0.0).compile(), sweep(jax.jit(solve))
     swept(np.zeros(1))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cache, "MAX_PROGRAMS", 0)
-        cache.batch_counter()()
+    drop_all()
     gc.collect()
     swept(np.zeros(1)), ahead(0.0), jax.effects_barrier()
     assert len(heard) == 3
@@ -196,6 +200,7 @@ def test_a_changed_buffer_is_not_read_for_an_equal_function(make):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.slow
 def test_a_buffer_may_change_as_soon_as_the_call_is_back(dtype):
     buffer, found = np.zeros(200_000, dtype), []
     for level in range(1, 9):

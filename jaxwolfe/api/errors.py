@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.api import arguments
+from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.common import PyTree, check_function
 from jaxwolfe.linalg import checked_solve, dense
 from jaxwolfe.objective import trees
@@ -17,6 +17,7 @@ from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.tracing import trace_objective
 
 
+@scipy_habits.explained()
 def covariance(
     fun: Callable[..., Any],
     params: PyTree,
@@ -48,6 +49,7 @@ def covariance(
     return _covariance(fun, flatten(params, lower, upper), args)
 
 
+@scipy_habits.explained()
 def standard_errors(
     fun: Callable[..., Any],
     params: PyTree,

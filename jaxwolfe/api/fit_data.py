@@ -91,6 +91,9 @@ def with_x(use: Callable[[PyTree], T], x: PyTree, where: Any, dtype: Any) -> T:
                 return integers.with_floats(use, "x", form, dtype)
             except inputs.REFUSALS as error:
                 errors.append(error)
+        for leaf in jax.tree.leaves(x):
+            if getattr(getattr(leaf, "dtype", None), "kind", None) in ("M", "m"):
+                inputs.as_array("x", leaf)  # For its error, which says what to do with times.
         raise errors[0]
     finally:
         errors.clear()  # A traceback would keep JAX's copies of the data, which it then reuses.

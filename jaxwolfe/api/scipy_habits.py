@@ -1,11 +1,13 @@
-"""Errors that give our spelling of what SciPy calls otherwise."""
+"""Habits from SciPy: a list as the start, and keywords that we spell otherwise."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
 from jaxwolfe.common import T
+from jaxwolfe.objective import inputs
 
 P = ParamSpec("P")
 
@@ -51,17 +53,31 @@ MODEL = (
 
 
 def explained(*also_takes: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Refuse SciPy's keywords, but for those in the signature and those that it `also_takes`."""
+    """Refuse SciPy's keywords, but for those in the signature and those that it `also_takes`.
+
+    A list of numbers as `params` is a pytree. If the call fails on that, it is tried as an array.
+    """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        foreign = SPELLINGS.keys() - {*inspect.signature(function).parameters, *also_takes}
+        signature = inspect.signature(function)
+        foreign = SPELLINGS.keys() - {*signature.parameters, *also_takes}
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             if names := [name for name in kwargs if name in foreign]:
                 hints = (f"{function.__name__} takes no {n}=. {SPELLINGS[n]}" for n in names)
                 raise TypeError("\n".join(hints))
-            return function(*args, **kwargs)
+            try:
+                return function(*args, **kwargs)
+            except inputs.REFUSALS:
+                with contextlib.suppress(*inputs.REFUSALS):
+                    given = signature.bind(*args, **kwargs)
+                    if inputs.is_sequence(start := given.arguments["params"]):
+                        given.arguments["params"] = inputs.as_floats(
+                            inputs.as_array("params", start)
+                        )
+                        return function(*given.args, **given.kwargs)
+                raise
 
         return call
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxwolfe.api import arguments
+from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.arguments import Shapes
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.results import SearchResult
@@ -15,6 +15,7 @@ from jaxwolfe.loops.search import Outcome, run_search
 from jaxwolfe.objective.objective import Point
 
 
+@scipy_habits.explained()
 def search(
     fun: Callable[..., Any],
     params: PyTree,

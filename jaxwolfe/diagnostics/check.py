@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxwolfe.api import scipy_habits
 from jaxwolfe.api.linesearches import method_of, strong_wolfe
 from jaxwolfe.common import Flag, Option, PyTree, Scalar
 from jaxwolfe.diagnostics import sampling
@@ -47,6 +48,7 @@ class Check(NamedTuple):
     """The same two slopes, from the values."""
 
 
+@scipy_habits.explained()
 def check(
     fun: Callable[..., Any],
     params: PyTree,

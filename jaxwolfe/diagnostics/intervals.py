@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxwolfe.api import scipy_habits
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.transformation import LineSearch
 from jaxwolfe.common import PyTree, is_traced
@@ -25,6 +26,7 @@ BISECTIONS = 52
 """One for each bit of a float64."""
 
 
+@scipy_habits.explained()
 def acceptable_steps(
     fun: Callable[..., Any],
     params: PyTree,

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxwolfe.api import scipy_habits
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.transformation import LineSearch
 from jaxwolfe.common import PyTree
@@ -24,6 +25,7 @@ LOG_RATIO = 50.0
 _CURVE, _BOUND, _GOOD, _TRIAL, _FAINT = "#1f4e79", "#d95f02", "#1b9e77", "#222222", "#888888"
 
 
+@scipy_habits.explained()
 def plot(
     fun: Callable[..., Any],
     params: PyTree,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxwolfe.api import arguments
+from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.linesearches import MAX_EVALS, method_of
 from jaxwolfe.api.results import describe
 from jaxwolfe.api.search import as_result
@@ -44,6 +44,7 @@ class Trace(NamedTuple):
         return describe(self)
 
 
+@scipy_habits.explained()
 def trace(
     fun: Callable[..., Any],
     params: PyTree,

@@ -5,6 +5,8 @@ stays a NumPy array with all its digits.
 """
 
 import contextlib
+import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -63,9 +65,9 @@ def is_array_like(leaf: Any) -> bool:
     """Whether a leaf of a pytree holds numbers on the host, as a Series does."""
     if isinstance(leaf, np.ndarray) and leaf.dtype.kind != "O":
         return leaf.dtype.kind in "biufc"
-    if isinstance(leaf, jax.Array | jax.Ref | np.generic | type):
+    if isinstance(leaf, jax.Array | jax.Ref | np.generic | type | str | bytes | list | tuple):
         return False
-    return (isinstance(leaf, range) or hasattr(leaf, "__array__")) and _holds_numbers(leaf)
+    return (isinstance(leaf, Sequence) or hasattr(leaf, "__array__")) and _holds_numbers(leaf)
 
 
 def is_sequence(node: Any) -> bool:
@@ -110,7 +112,7 @@ def as_inexact(leaf: Any) -> jax.Array:
 
 def _is_scalar(item: Any) -> bool:
     is_array = isinstance(item, np.ndarray | jax.Array)
-    return isinstance(item, int | float | complex | np.number) or (is_array and item.ndim == 0)
+    return isinstance(item, numbers.Number) or (is_array and item.ndim == 0)
 
 
 def _holds_numbers(data: Any) -> bool:

@@ -6,6 +6,7 @@ Compiled code is reused when the trace is the same.
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -155,6 +156,12 @@ def _trace_leniently(
     for is_abstract in attempts:
         with contextlib.suppress(*inputs.REFUSALS):
             return with_all_digits(list(is_abstract))
+    if any(inputs.is_array_like(leaf) and not trees.is_array(leaf) for leaf in leaves):
+        with contextlib.suppress(*inputs.REFUSALS):
+            return with_all_digits(list(last))
+        # JAX cannot compute with a Series, as NumPy can.
+        arrays = jax.tree.map(functools.partial(inputs.native, "an argument"), others)
+        return _trace_leniently(make_jaxpr, function, arguments, arrays, exact)
     with contextlib.suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         return with_all_digits(list(last))
     # The function may branch on something that it computes from its data alone.

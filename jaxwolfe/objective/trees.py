@@ -73,11 +73,8 @@ def split_params(params: PyTree, *, promote_integers: bool) -> tuple[Leaves, Ske
     has_weights = any(map(is_inexact_array, jax.tree.leaves(params)))
     in_container = _is_number if promote_integers else is_inexact
 
-    def is_container(node: Any) -> bool:
-        return isinstance(node, Mapping | list | tuple)
-
     flags: list[bool] = []
-    for node in jax.tree.leaves(params, is_leaf=lambda node: not is_container(node)):
+    for node in jax.tree.leaves(params, is_leaf=_is_no_container):
         is_model = has_weights and not _is_number(node)
         flags += map(is_inexact_array if is_model else in_container, jax.tree.leaves(node))
     leaves, skeleton = split(params, flags)
@@ -91,18 +88,20 @@ def _with_arrays(start: PyTree) -> PyTree:
 
     Among other leaves, a range is a setting, and an unsigned array a random key or a mask.
     """
-    leaves, structure = jax.tree.flatten(start)
-    is_alone = len(leaves) == 1
+    is_alone = len(jax.tree.leaves(start)) == 1
 
     def converted(leaf: Any) -> Any:
         if isinstance(leaf, range) and not is_alone:
             return leaf
         leaf = inputs.native("params", leaf)
         is_unsigned = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.unsignedinteger)
-        is_number = is_alone or isinstance(leaf, np.generic)
-        return inputs.as_floats(leaf) if is_unsigned and is_number else leaf
+        return inputs.as_floats(leaf) if is_unsigned and (is_alone or leaf.ndim == 0) else leaf
 
-    return jax.tree.unflatten(structure, map(converted, leaves))
+    return jax.tree.map(converted, start, is_leaf=_is_no_container)
+
+
+def _is_no_container(node: Any) -> bool:
+    return not isinstance(node, Mapping | list | tuple)
 
 
 def leaf_names(name: str, leaves: Leaves, skeleton: Skeleton) -> list[str]:
@@ -130,7 +129,10 @@ def align(name: str, tree: PyTree, params: Leaves, skeleton: Skeleton) -> Leaves
 
     aligned = []
     for index, (leaf, like) in enumerate(zip(found, params, strict=True)):
-        if not _is_number(leaf := inputs.native(name, leaf)):
+        leaf = (
+            inputs.as_array(name, leaf) if inputs.is_sequence(leaf) else inputs.native(name, leaf)
+        )
+        if not _is_number(leaf):
             raise ValueError(
                 f"{name} must have the structure of params: {where(index)} should be an array "
                 f"of shape {like.shape}, got {type(leaf).__name__}."
