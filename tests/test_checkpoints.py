@@ -2,7 +2,8 @@
 
 `data/state-0.1` was written by `python -m tests.test_checkpoints`. Never write it again: when the
 state changes, add a migration, and a new folder beside it. `data/objects-0.1.pickle` holds the same
-runs, with searches, solvers and results, as that release pickled them.
+runs, with searches, solvers and results, as that release pickled them. `released.py` wrote
+`data/objects-0.2.pickle`.
 """
 
 import pickle
@@ -12,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
-from tests.cases import SEARCHES, SOLVERS, assert_trees_equal, rosenbrock
+from tests import released
+from tests.cases import SEARCHES, SOLVERS, assert_trees_close, assert_trees_equal, rosenbrock
 
 SAVED = Path(__file__).parent / "data" / "state-0.1"
 
@@ -67,6 +70,35 @@ def test_released_pickles_load_and_work():
     np.testing.assert_allclose(fit.params, 1, atol=1e-6)
     found, fit, traced, checked = saved["results"]
     assert found.success and fit.success and traced.success and checked.gradient_ok
+
+
+def test_all_that_0_2_could_store_opens_whole(float32):
+    saved = pickle.loads(released.SAVED.read_bytes())
+    assert {
+        part: saved[part] for part in ("solvers", "searches", "bounded")
+    } == released.optimizers()
+    assert saved["statuses"] == list(jaxwolfe.Status)[:9]
+    fresh = released.results()
+    old_steps, new_steps = saved["results"].pop("steps"), fresh.pop("steps")
+    assert jax.tree.structure(saved["results"]) == jax.tree.structure(fresh)
+    assert jax.tree.structure(old_steps[-1]) == jax.tree.structure(new_steps[-1])
+    assert old_steps[3].value == pytest.approx(float(released.loss(old_steps[3].params)), rel=1e-5)
+    assert saved["results"].pop("check").armijo
+    for name, result in saved["results"].items():
+        assert np.all(result.success) and "status=" in repr(result)
+        assert_trees_close(result.params, fresh[name].params, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_all_that_0_2_could_store_carries_on(float32):
+    saved = pickle.loads(released.SAVED.read_bytes())
+    for name, opt in (saved["bounded"] | saved["solvers"]).items():
+        params, state = saved["runs"][name]
+        assert jax.tree.structure(state) == jax.tree.structure(opt.init(params))
+        assert released.loss(released.step(opt, params, state)[0]) < released.loss(params), name
+    for name, (fit, curvature) in saved["warm"].items():
+        options = {"solver": saved["solvers"][name], "curvature": curvature, "max_iters": 8}
+        assert jaxwolfe.minimize(released.loss, fit.params, **options).value < fit.value, name
 
 
 def test_a_restored_run_continues_bit_for_bit(tmp_path):
