@@ -12,6 +12,23 @@ CLOSE = 3e-5
 """A fit has its answer once its value is within this share of the float64 minimum."""
 
 
+def judge(loss, found, data):
+    """A test of which params have their answer: the float64 minimum next to those `found`."""
+    data, values = jax.tree.map(lambda leaf: np.asarray(leaf, float), data), jax.jit(jax.vmap(loss))
+
+    def polish(x, data):
+        return jaxwolfe.minimize(loss, x, args=(data,), solver=jaxwolfe.bfgs(), gtol=0).value
+
+    with jax.enable_x64(True):
+        least = np.asarray(jax.jit(jax.vmap(polish))(np.asarray(found, float), data))
+
+    def is_close(params):
+        with jax.enable_x64(True):
+            return np.asarray(values(np.asarray(params, float), data)) - least <= CLOSE * abs(least)
+
+    return is_close
+
+
 def measure(make):
     """The fits, whether each has its answer, and the evaluations after which it had it."""
     with workloads.loaded(make, SIZE) as work:
@@ -22,17 +39,8 @@ def measure(make):
         solve = jax.jit(jax.vmap(fit))
         fits = solve(work.starts, work.data, np.full(SIZE, 100_000))
 
-    with jax.enable_x64(True):
-        data = jax.tree.map(lambda leaf: np.asarray(leaf, float), work.data)
-        loss = make(1).loss  # Its constants in float64 too.
-        values = jax.jit(jax.vmap(loss))
-        least = jax.vmap(lambda x, data: jaxwolfe.minimize(loss, x, args=(data,), gtol=0).value)(
-            np.asarray(fits.params, float), data
-        )
-
-    def is_close(params):
-        with jax.enable_x64(True):
-            return np.asarray(values(np.asarray(params, float), data) - least <= CLOSE * abs(least))
+    with jax.enable_x64(True):  # The constants of the loss in float64 too.
+        is_close = judge(make(1).loss, fits.params, work.data)
 
     # Bisect the budget of each problem.
     too_few, enough = np.zeros(SIZE, int), np.asarray(fits.num_evals, int)

@@ -7,8 +7,9 @@ from jax.scipy.special import gammaln, logsumexp
 from jax.scipy.stats import norm
 
 import jaxwolfe
+from benchmarks.everyday import judge
 from benchmarks.report import mean, percent, table
-from benchmarks.workloads import Workload
+from benchmarks.workloads import Workload, raw_columns
 
 SIZE = 256
 
@@ -17,10 +18,6 @@ def _fits(loss, start, data):
     return Workload(
         loss, np.broadcast_to(np.asarray(start, float), (SIZE, np.shape(start)[-1])), data
     )
-
-
-def _columns(rng, rows, *ranges):
-    return np.stack([rng.uniform(*ends, (SIZE, rows)) for ends in [(1, 1), *ranges]], -1)
 
 
 def enzyme(rng):
@@ -76,7 +73,7 @@ def yields(rng):
 
 def claims(rng):
     """Negative binomial regression on age and kilometres."""
-    x = _columns(rng, 200, (18, 80), (2e3, 4e4))
+    x = raw_columns(rng, SIZE, 200, (18, 80), (2e3, 4e4))
     seen = 1.0 * rng.negative_binomial(2, 2 / (2 + np.exp(x @ [1, -0.02, 4e-5])))
 
     def loss(p, data):
@@ -89,7 +86,7 @@ def claims(rng):
 
 def houses(rng):
     """Robust regression of prices in dollars on area, rooms and the year built."""
-    x = _columns(rng, 150, (40, 250), (1, 7), (1900, 2020))
+    x = raw_columns(rng, SIZE, 150, (40, 250), (1, 7), (1900, 2020))
     prices = x @ [-1.4e6, 2500, 9e3, 750] + 2e4 * rng.standard_t(3, (SIZE, 150))
     loss = lambda w, d: jnp.sum(jnp.sqrt(1 + ((d[0] @ w - d[1]) / 2e4) ** 2))  # noqa: E731
     return _fits(loss, [0, 0, 0, 0], (x, prices))
@@ -97,7 +94,7 @@ def houses(rng):
 
 def hours(rng):
     """Censored regression of hours worked on schooling and other income."""
-    x = _columns(rng, 200, (8, 20), (0, 9e4))
+    x = raw_columns(rng, SIZE, 200, (8, 20), (0, 9e4))
     seen = np.maximum(0, x @ [-200, 110, -0.012] + 700 * rng.normal(size=(SIZE, 200)))
 
     def loss(p, data):
@@ -144,23 +141,19 @@ def league(rng):
 
 
 FITS = (enzyme, plasma, growth, spectrum, yields, claims, houses, hours, travel, weights, league)
-TOLERANCE = 3e-5
 
 
 def _outcome(work, solver):
     """The mean evaluations, and the shares that succeed and that do so above the minimum."""
 
-    def solve(starts, data, **options):
-        fit = lambda x, d: jaxwolfe.minimize(work.loss, x, args=(d,), **options)  # noqa: E731
-        return jax.device_get(jax.jit(jax.vmap(fit))(starts, data))
+    def fit(start, data):
+        return jaxwolfe.minimize(work.loss, start, args=(data,), solver=solver)
 
     with jax.enable_x64(False):
         data = jax.tree.map(np.float32, jax.device_get(work.data))
-        fits = solve(np.float32(work.starts), data, solver=solver)
-    params, data = jax.tree.map(np.float64, (fits.params, data))
-    least = solve(params, data, solver=jaxwolfe.bfgs(), gtol=0).value
-    above = jax.vmap(work.loss)(params, data) - least > TOLERANCE * abs(least)
-    return fits.num_evals.mean(), fits.success.mean(), np.mean(fits.success & above)
+        fits = jax.device_get(jax.jit(jax.vmap(fit))(np.float32(work.starts), data))
+    close = judge(work.loss, fits.params, data)(fits.params)
+    return fits.num_evals.mean(), fits.success.mean(), np.mean(fits.success & ~close)
 
 
 def main():

@@ -15,7 +15,7 @@ from benchmarks import workloads
 from benchmarks.report import ms, percent, table, times
 from benchmarks.solves import solver_for
 from benchmarks.timing import Timed, race
-from jaxwolfe.engine import platforms
+from jaxwolfe.backend import platforms
 
 ONE_KERNEL = (workloads.rosenbrock, workloads.curvefit, workloads.locate)
 
@@ -97,7 +97,7 @@ def accelerator_pool(size=1_000_000):
         ["needed", "", "", evals.sum(dtype=int)],
     ]
     rows = [[cell if isinstance(cell, str) else f"{cell:,}" for cell in row] for row in rows]
-    table(f"{size:,} `curvefit` problems", ["", "lanes", "trips", "lane-evaluations"], rows)
+    table(f"{size:,} `curvefit` problems", ["", "lanes", "iterations", "lane-evaluations"], rows)
 
 
 def million():

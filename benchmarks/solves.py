@@ -1,4 +1,4 @@
-"""Batches of whole solves beside the peers, the floor and fixed widths."""
+"""Batches of whole solves beside the peers and fixed widths."""
 
 import functools
 import sys

@@ -178,16 +178,19 @@ def summed_curvefit(size=4096):
     return work._replace(loss=lambda p, y: 64 * work.loss(p, y))
 
 
-def _raw_columns(rng, size, rows):
-    """An intercept, an age in years, an income in dollars and a share."""
-    ranges = [(1, 1), (20, 70), (2e4, 9e4), (0, 1)]
-    return np.stack([rng.uniform(low, high, (size, rows)) for low, high in ranges], -1)
+def raw_columns(rng, size, rows, *ranges):
+    """An intercept, and a column for each range."""
+    return np.stack([rng.uniform(*ends, (size, rows)) for ends in [(1, 1), *ranges]], -1)
+
+
+PEOPLE = (20, 70), (2e4, 9e4), (0, 1)
+"""An age in years, an income in dollars and a share."""
 
 
 def defaults(size=2048):
     """The logistic likelihood of 200 loans, with columns in their own units."""
     rng = np.random.default_rng(0)
-    x = _raw_columns(rng, size, 200)
+    x = raw_columns(rng, size, 200, *PEOPLE)
     failed = rng.logistic(size=(size, 200)) < x @ [1.0, -0.02, -2e-5, 1.5]
 
     def loss(w, data):
@@ -200,7 +203,7 @@ def defaults(size=2048):
 def lifetimes(size=2048):
     """A Weibull likelihood of 150 lifetimes in hours, with columns in their own units."""
     rng = np.random.default_rng(0)
-    x = _raw_columns(rng, size, 150)[..., [0, 1, 3]]
+    x = raw_columns(rng, size, 150, *PEOPLE)[..., [0, 1, 3]]
     hours = np.exp(x @ [8.0, -0.03, 0.5]) * rng.weibull(1.5, (size, 150))
 
     def loss(p, data):

@@ -10,9 +10,12 @@ from matplotlib import pyplot
 DOCS = Path(__file__).parent
 
 
-def run_tutorial(name):
-    page = (DOCS / f"{name}.md").read_text(encoding="utf-8")
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), {})
+def run_page(path):
+    """Run the code blocks of a page in order, and return their one namespace."""
+    namespace = {}
+    for block in re.findall(r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL):
+        exec(compile(block, path.name, "exec"), namespace)
+    return namespace
 
 
 def draw_speed():
@@ -32,7 +35,8 @@ def draw_speed():
     figure.savefig("speed.png")
 
 
-with contextlib.chdir(DOCS / "images"):
-    draw_speed()
-    for name in ("training-loop", "hyperparameter-sweep", "curve-fits"):
-        run_tutorial(name)
+if __name__ == "__main__":
+    with contextlib.chdir(DOCS / "images"):
+        draw_speed()
+        for name in ("training-loop", "hyperparameter-sweep", "curve-fits"):
+            run_page(DOCS / f"{name}.md")

@@ -1,5 +1,7 @@
 """The lane pool gives the results of one problem at a time."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -157,6 +159,21 @@ def test_working_memory_follows_the_width_not_the_batch(width):
         return solve.lower(jnp.zeros((size, 10))).compile().memory_analysis().temp_size_in_bytes
 
     assert scratch_bytes(100_000) <= scratch_bytes(1000)
+
+
+@pytest.mark.slow
+def test_only_a_long_batch_of_solves_gets_a_pool():
+    def lanes(size, rows, **options):
+        def fit(x, data):
+            return minimize(lambda x: jnp.sum(jnp.sort(data @ x) ** 2), x, **options)
+
+        kinds = (jax.ShapeDtypeStruct(shape, float) for shape in [(size, 3), (rows, 3)])
+        text = jax.jit(jax.vmap(fit, (0, None))).lower(*kinds).as_text()
+        return {int(count) for count in re.findall(r"tensor<(\d+)x3x3xf64>", text)} - {1}
+
+    assert not lanes(500, 100)
+    assert lanes(500, 100_000)
+    assert lanes(500, 100, width=32) == {32}
 
 
 def test_a_batch_of_few_rounds_fills_every_round():

@@ -5,14 +5,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe import minimize
-from jaxwolfe.directions.bfgs import BFGS, YOUTH, Model
-from jaxwolfe.directions.rule import Move
+from jaxwolfe.directions.bfgs import BFGS, YOUTH, Model, Notes
+from jaxwolfe.directions.rule import Step
+from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.objective.objective import Point
 
 
-def updated(matrix, s, y, age, steepening, is_long, earlier=None):
-    known = {"age": age, "steepening": steepening, "is_long": is_long, "earlier_change": earlier}
-    move = Move([s], [y], s @ y, jnp.array(True), **known)
-    return BFGS().learn(Model(matrix, jnp.array(True)), move, jnp.array(False)).inverse_hessian
+def updated(matrix, s, y, age, biggs, is_long, earlier=None):
+    """After a step whose values give the factor `biggs`."""
+    yes, no, sy = jnp.array(True), jnp.array(False), jnp.dot(s, y)
+    start = Point([0 * s], sy / 2 - (1 - biggs) * sy / 6, [-y], [])
+    error = jnp.where(is_long, 0, sy / 2)
+    step = Step(
+        1.0, start, Point([s], 0 * sy, [0 * y], []), yes, error, [jnp.ones_like(s)], no, no, False
+    )
+    pair, notes = SecantPair([s], [y], sy, yes), Notes(age, [0 * y if earlier is None else earlier])
+    return BFGS().learn_in_solve(Model(matrix, yes), notes, pair, step)[0][0]
 
 
 def test_every_update_is_symmetric_definite_and_fits_its_step():
@@ -21,12 +29,12 @@ def test_every_update_is_symmetric_definite_and_fits_its_step():
     guess *= 10 ** rng.uniform(-4, 0, (count, 1, 1))
     s = rng.normal(size=(count, 5))
     y, is_long = (truth @ s[..., None])[..., 0], rng.random(count) < 0.5
-    steepening = rng.uniform(0.3, 3, count)
+    biggs = rng.uniform(0.3, 3, count)
     age, earlier = rng.integers(0, 2 * YOUTH, count), rng.normal(size=(count, 5))
-    new = jax.vmap(updated)(guess, s, y, age, steepening, is_long, earlier)
+    new = jax.vmap(updated)(guess, s, y, age, biggs, is_long, earlier)
     np.testing.assert_allclose(new, new.mT, atol=1e-10)
     assert np.linalg.eigvalsh(new).min() > 0
-    factor = np.where(is_long, 0.25 + 0.75 * steepening, 1)[:, None]
+    factor = np.where(is_long, 0.25 + 0.75 * biggs, 1)[:, None]
     np.testing.assert_allclose(factor * (new @ y[..., None])[..., 0], s, atol=1e-9)
 
 

@@ -48,9 +48,9 @@ def assert_optimal(params, a, b, lower, upper, tolerance):
     grad = np.einsum("pij,pi->pj", a, np.einsum("pij,pj->pi", a, x) - b)
     low, high = (np.asarray(bound, params.dtype) for bound in (lower, upper))
     assert np.all((x >= low) & (x <= high))
-    held = ((x == low) & (grad > 0)) | ((x == high) & (grad < 0))
-    assert 0.2 < held.mean() < 0.8
-    assert np.abs(np.where(held, 0, grad)).max() < tolerance
+    active = ((x == low) & (grad > 0)) | ((x == high) & (grad < 0))
+    assert 0.2 < active.mean() < 0.8
+    assert np.abs(np.where(active, 0, grad)).max() < tolerance
 
 
 CASES = [(solver(), "float64", None) for solver in SOLVERS]

@@ -11,6 +11,7 @@ import optax
 import pytest
 
 import jaxwolfe
+from docs.draw import run_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -23,10 +24,7 @@ PAGES = {
 def test_code_blocks(page, float32, tmp_path, monkeypatch):
     """A page's blocks run in order in one namespace, and state their claims as assertions."""
     monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in re.findall(r"```python\n(.*?)```", PAGES[page], re.DOTALL):
-        exec(compile(block, page, "exec"), namespace)
-    assert "jaxwolfe" in namespace
+    assert "jaxwolfe" in run_page(ROOT / page)
 
 
 @pytest.mark.parametrize("page", PAGES)

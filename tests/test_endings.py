@@ -1,4 +1,4 @@
-"""How a solve ends: at the rounding floor it succeeds soon, and nowhere else."""
+"""How a solve ends: at the attainable accuracy it succeeds soon, and nowhere else."""
 
 import diffrax
 import jax
@@ -9,9 +9,9 @@ import pytest
 import jaxwolfe
 from benchmarks import workloads
 from jaxwolfe import Status, minimize
-from jaxwolfe.loops import probe
-from jaxwolfe.loops.floor import floor_at
 from jaxwolfe.searches.conditions import Origin, Trial
+from jaxwolfe.termination import diagnosis
+from jaxwolfe.termination.accuracy import accuracy_at
 
 both_solvers = pytest.mark.parametrize(
     "solver", [jaxwolfe.lbfgs(), jaxwolfe.bfgs()], ids=["lbfgs", "bfgs"]
@@ -254,13 +254,18 @@ def test_a_refused_trial_that_meets_gtol_is_taken_only_where_values_are_all_roun
 def test_a_rough_gradient_is_judged_by_its_error_near_the_start(bias, first, let_off):
     """The gradient forgoes bias² / 2e-4 of a value that has fallen from `first` to 1."""
     one, rng = jnp.ones(()), np.random.default_rng(0)
-    floor, origin = floor_at(one, first * one, 0.0, 1e-10, 0.0, 2e-16), Origin(one, -1e-4 * one)
-    state, step = probe.blank(0 * one), probe.first_step(origin.slope, floor)
+    accuracy, origin = (
+        accuracy_at(one, first * one, 0.0, 1e-10, 0.0, 2e-16),
+        Origin(one, -1e-4 * one),
+    )
+    state, step = diagnosis.blank(0 * one), diagnosis.first_step(origin.slope, accuracy)
     for _ in range(30):
         curvature = 1e-4 if step < 5 else 4e-4  # A bump that the slopes know nothing of.
         value = 1 + (bias - 1e-4) * step + curvature * step**2 / 2 + 1e-11 * rng.normal()
-        state, finding = probe.advance(state, origin, Trial(step, value, 1e-4 * (step - 1)), floor)
-        if finding.noise > 0 or finding.hopeless or finding.smooth:
+        state, signs = diagnosis.advance(
+            state, origin, Trial(step, value, 1e-4 * (step - 1)), accuracy
+        )
+        if signs.noise > 0 or signs.false_convergence or signs.smooth:
             break
-        step = finding.next_step
-    assert finding.hopeless and (finding.noise > 0) == let_off
+        step = signs.next_step
+    assert signs.false_convergence and (signs.noise > 0) == let_off

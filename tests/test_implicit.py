@@ -9,7 +9,7 @@ from jax.experimental.ode import odeint
 
 import jaxwolfe
 from jaxwolfe import minimize
-from jaxwolfe.linalg.checked_solve import MAX_DENSE
+from jaxwolfe.derivatives.checked_solve import MAX_DENSE
 
 both_modes = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 

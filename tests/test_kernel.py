@@ -10,7 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 import jaxwolfe
 from jaxwolfe import minimize, search
-from jaxwolfe.engine.cpu import kernel
+from jaxwolfe.backend.cpu import kernel
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (5, 3))
@@ -103,7 +103,7 @@ def test_an_objective_that_needs_a_library_stays_outside(name):
     fun, start = NEEDS_A_LIBRARY[name], jnp.zeros(2)
     assert not kernel.fits(jax.jit(jax.value_and_grad(fun)), start)
     solve = jax.jit(lambda x: minimize(fun, x).params[0]).lower(start).compile()
-    assert kernels(solve) == 1  # The rest of a trip.
+    assert kernels(solve) == 1  # The rest of an iteration.
     np.testing.assert_allclose(solve(start), 1, atol=1e-6)
 
 

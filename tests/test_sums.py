@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxwolfe.engine.cpu import sums
+from jaxwolfe.backend.cpu import sums
 
 
 @pytest.mark.parametrize("shape", [(0,), (63,), (64,), (65,), (512,), (27, 19), (4095,), (4096,)])

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from jaxwolfe import minimize, sweep
-from jaxwolfe.engine import platforms, threads, width
+from jaxwolfe.backend import platforms
+from jaxwolfe.engine import threads, width
 from tests.cases import assert_trees_close, assert_trees_equal, rosenbrock
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (23, 3))

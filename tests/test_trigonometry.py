@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxwolfe import minimize
-from jaxwolfe.engine.cpu.trigonometry import without_repeats
+from jaxwolfe.backend.cpu.trigonometry import without_repeats
 from tests.cases import assert_trees_close
 
 

@@ -210,7 +210,7 @@ if __name__ == "__main__":
     SAVED.write_bytes(pickle.dumps(jax.tree.map(np.asarray, learnt)))
 
 
-def test_the_rounding_floor_does_not_spoil_the_curvature_that_is_handed_on(float32):
+def test_rounding_does_not_spoil_the_curvature_that_is_handed_on(float32):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(150, 20)).astype(np.float32)
     y = np.sign(x @ rng.normal(size=20) + 2 * rng.logistic(size=150)).astype(np.float32)

@@ -102,7 +102,7 @@ def solve_limits(gtol: Option, max_iters: Option, max_evals: Option) -> dict[str
 
 
 def default_gtol(eps: float) -> float:
-    """1e-8 in float64 and 1e-6 in float32; 16-bit types mostly end at their rounding floor."""
+    """1e-8 in float64 and 1e-6 in float32; 16-bit types mostly end at their attainable accuracy."""
     return 1e-8 if eps < 1e-10 else 1e-6 if eps < 1e-5 else 1e-4
 
 

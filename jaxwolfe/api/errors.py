@@ -9,7 +9,8 @@ import jax.numpy as jnp
 
 from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.common import PyTree, check_function
-from jaxwolfe.linalg import checked_solve, dense
+from jaxwolfe.derivatives import checked_solve
+from jaxwolfe.linalg import dense
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.flat import Flat, flatten
 from jaxwolfe.objective.objective import Objective

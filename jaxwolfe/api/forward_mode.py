@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwolfe.derivatives.tangents import perturbed_part
 from jaxwolfe.linalg import vectors
-from jaxwolfe.loops.derivatives import perturbed_part
 from jaxwolfe.objective import trees
 
 

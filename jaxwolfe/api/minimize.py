@@ -58,7 +58,7 @@ def minimize(
         width: How many problems run side by side under `jax.vmap`. The default chooses.
         lower: A number, an array or a pytree prefix of `params`. `None` or −∞ is no bound. A start
             outside the bounds is moved inside, and `fun` is never evaluated outside.
-        upper: The same. With either, `gtol` is for the components that no bound holds.
+        upper: The same. With either, `gtol` is for the projected gradient.
         curvature: What an earlier solve of a similar problem has learnt of the Hessian. It is a
             hint: a poor one costs evaluations, never the answer.
         return_curvature: Also return that, as an opaque pytree of arrays.

@@ -9,8 +9,8 @@ from jax import lax
 from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.minimize import minimize
 from jaxwolfe.api.solvers import parts_of
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, select
-from jaxwolfe.engine import mesh_axes
 from jaxwolfe.loops import curvature
 from jaxwolfe.objective import inputs, integers, trees
 from jaxwolfe.objective.reuse import call_compiled
@@ -51,10 +51,8 @@ def path(
     args = arguments.positional_call(fun, args, has_aux=False).args
     values = _with_one_length(values)
     leaves, skeleton = trees.split_params(params, promote_integers=True)
-    returns_curvature, first = (
-        options.pop("return_curvature", False),
-        options.pop("curvature", None),
-    )
+    returns_curvature = options.pop("return_curvature", False)
+    first = curvature.checked(options.pop("curvature", None))
 
     def solve_all(given: Any, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         leaves, values = given

@@ -11,16 +11,17 @@ from jaxwolfe.api import transformation
 from jaxwolfe.api.linesearches import method_of, strong_wolfe
 from jaxwolfe.api.state import LineSearchState
 from jaxwolfe.api.transformation import Bound, Bounds, LineSearch, Request
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, PyTree, is_traced
 from jaxwolfe.directions.bfgs import BFGS
 from jaxwolfe.directions.conjugate_gradient import ConjugateGradient
 from jaxwolfe.directions.lbfgs import LBFGS
 from jaxwolfe.directions.newton import Newton
-from jaxwolfe.directions.rule import Move, Rule, Turn, confined_change, confined_direction
+from jaxwolfe.directions.rule import Context, Rule, feasible_direction
 from jaxwolfe.directions.steepest_descent import SteepestDescent
-from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import restricted
+from jaxwolfe.linalg.secant import SecantPair, free_change
 from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.method import Method
@@ -225,20 +226,20 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
     """One iteration. The incoming updates are the gradient, as earlier links have left it."""
     params, grad = request.params, vectors.cast_like(request.updates, request.params)
     box, s = request.box, vectors.subtract(params, state.last_params)
-    y = confined_change(vectors.subtract(grad, state.last_grad), s, params, box)
-    move = Move(s, y, vectors.dot(s, y), taken=state.has_last)
+    y = free_change(s, vectors.subtract(grad, state.last_grad), params, box)
+    pair = SecantPair(s, y, vectors.dot(s, y), taken=state.has_last)
     inside = params if box is None else box.clip(params)
     failed = ~made_a_step(state.search.info.status)
-    memory = rule.learn(state.memory, move, forget=failed)
+    memory = rule.learn(state.memory, pair, forget=failed)
 
     def hessian() -> Callable[[Leaves], Leaves]:
         # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
         frozen = [jnp.all(leaf == 0) for leaf in grad]
         return restricted(frozen, request.objective.hessian_product(inside))
 
-    turn = Turn(vectors.widen(grad), move, hessian, jnp.ones((), bool), differentiable=True)
+    context = Context(vectors.widen(grad), pair, hessian, jnp.ones((), bool), differentiable=True)
     direction = vectors.cast_like(
-        confined_direction(rule, memory, turn, inside, box), request.updates
+        feasible_direction(rule, memory, context, inside, box), request.updates
     )
     scaled, search = transformation.scale_by_search(
         request._replace(updates=direction), state.search

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from jaxwolfe.api.results import describe
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree
-from jaxwolfe.engine import mesh_axes
+from jaxwolfe.derivatives.tangents import as_evaluated
 from jaxwolfe.linalg import vectors
-from jaxwolfe.loops.derivatives import as_evaluated
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.objective.reuse import compiled, differentiable

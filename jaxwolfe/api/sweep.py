@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxwolfe.backend import platforms
 from jaxwolfe.backend.transforms import is_transforming
 from jaxwolfe.common import PyTree, check_function, load_tqdm
-from jaxwolfe.engine import devices, platforms, threads
+from jaxwolfe.engine import devices, shares, threads
 from jaxwolfe.objective import inputs, integers, trees
 from jaxwolfe.objective.program import stage
 from jaxwolfe.objective.trees import Skeleton
@@ -70,8 +71,8 @@ def sweep(
 
         traced, at_once = is_transforming(), min(size, int(chunk_size or size))
         threaded = on_one_cpu and not traced
-        crew, shares = threads.plan(workers, at_once)
-        hands = shares if threaded else ring.size
+        crew, count = threads.plan(workers, at_once)
+        hands = count if threaded else ring.size
         offsets = np.arange(math.ceil(at_once / hands) * hands).reshape(-1, hands)
         starts = range(0, size, offsets.size or 1)
 
@@ -84,7 +85,8 @@ def sweep(
             mapped, shared = devices.unsplit((mapped, list(frame.rest)), ring)
             inside = None if threaded or size == 0 else devices.inside(ring)
             mapped, (program, data, structure) = integers.without_wrapping(
-                lambda all_: (all_, stage(one, list(map(_row, all_)), shared, inside)), mapped
+                lambda all_: (all_, stage(one, list(map(shares.row_type, all_)), shared, inside)),
+                mapped,
             )
             if size == 0:
                 results = jax.vmap(lambda row: program(*row, *data))(mapped)
@@ -104,11 +106,6 @@ def _on_its_own(ring: Mesh) -> Iterator[None]:
     """Outside any trace the platform is known. A mesh that the caller has set would clash."""
     with jax.set_mesh(None), platforms.only(ring.devices.flat[0].platform):
         yield
-
-
-def _row(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape[1:], kind.dtype, weak_type=kind.weak_type)
 
 
 def _split_mapped(args: Any, kwargs: Any, in_axes: Any) -> tuple[list[Any], Skeleton, int]:

@@ -11,8 +11,8 @@ import optax
 
 from jaxwolfe.api import arguments
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, Scalar, select
-from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.search import SearchProblem, run_search

@@ -7,7 +7,6 @@ when the function dies. So each signature gets a function of its own, and the ol
 
 import collections
 import contextvars
-import functools
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -122,11 +121,6 @@ class jit:
         if entry is None or (is_transforming() and not entry.is_valid()):
             table.put(key, entry := make())
         return entry, entry, leaves
-
-
-def with_static(*static_argnums: int) -> Callable[[Callable[..., Any]], jit]:
-    """`jit` as a decorator with static arguments."""
-    return functools.partial(jit, static_argnums=static_argnums)
 
 
 def batch_counter() -> Callable[[], None]:

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, PyTree, Scalar, first_match, select
-from jaxwolfe.directions.rule import Move, Rule, Turn, curvature, negate, unit_scale
-from jaxwolfe.engine.branches import choose
+from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.linalg.vectors import negate, unit_scale
 
 DIAGONAL_RATE = 0.25
 """How much of its BFGS update the diagonal takes. All of it is too jumpy for even scales."""
@@ -23,7 +25,7 @@ DIAGONAL_RATE = 0.25
 class Pairs(NamedTuple):
     """A ring with one spare slot, `head`.
 
-    Every move is written there, and `head` goes on only if the pair is kept. So the ring is
+    Every pair is written there, and `head` goes on only if the pair is kept. So the ring is
     updated in place, with no branch and no copy.
     """
 
@@ -59,12 +61,26 @@ class LBFGS(Rule):
     def mend(self, memory: Pairs) -> Pairs:
         return memory._replace(head=jnp.clip(memory.head, 0, memory.weights.size))
 
-    def learn(self, memory: Pairs, move: Move, forget: Flag, alone: bool = False) -> Pairs:
-        sy, _, usable = curvature(move)
+    def learn(
+        self, memory: Pairs, pair: SecantPair, forget: Flag, unbatched: bool = False
+    ) -> Pairs:
+        return self._learn(memory, pair, forget, _ones(pair))
+
+    def learn_in_solve(
+        self, memory: Pairs, notes: None, pair: SecantPair, step: Step
+    ) -> tuple[Pairs, None]:
+        # Among many parameters, one step says too little of their scaling, unless all else failed.
+        first = select(step.after_restart, jax.tree.map(jnp.square, step.scaling), _ones(pair))
+        return self._learn(memory, pair, step.forget, first), None
+
+    def _learn(self, memory: Pairs, pair: SecantPair, forget: Flag, first: PyTree) -> Pairs:
+        """`first` is, up to a factor, the diagonal to begin with if there is no pair yet."""
+        sy, usable = pair.sy, pair.is_usable
+        diagonal = _adjusted(select(memory.weights[0] > 0, memory.diagonal, first), pair)
         params_changes, grad_changes = jax.tree.map(
             lambda ring, new: _set(ring, memory.head, jnp.where(usable, new, 0)),
             memory[:2],
-            move[:2],
+            pair[:2],
         )
         next_head = jnp.where(memory.head == memory.weights.size, 0, memory.head + 1)
         shifted = jnp.concatenate([1 / sy[None], memory.weights[:-1]])
@@ -73,12 +89,12 @@ class LBFGS(Rule):
             grad_changes,
             head=jnp.where(usable, next_head, memory.head),
             weights=first_match((forget, 0), (usable, shifted), otherwise=memory.weights),
-            diagonal=select(usable, _adjust_diagonal(memory, move, sy), memory.diagonal),
+            diagonal=select(usable, diagonal, memory.diagonal),
         )
 
-    def direction(self, memory: Pairs, turn: Turn) -> PyTree:
+    def direction(self, memory: Pairs, context: Context) -> PyTree:
         size = memory.weights.size
-        count = jnp.sum(memory.weights > 0, dtype=jnp.int32) if turn.alone else size
+        count = jnp.sum(memory.weights > 0, dtype=jnp.int32) if context.unbatched else size
 
         def pair(age: Scalar) -> tuple[PyTree, PyTree]:
             slot = memory.head - 1 - jnp.asarray(age, jnp.int32)
@@ -100,10 +116,12 @@ class LBFGS(Rule):
             s, y = pair(age)
             return vectors.add_scaled(vector, _get(shares, age) - weighted_dot(age, y, vector), s)
 
-        vector, shares = lax.fori_loop(0, count, newest_first, (negate(turn.grad), memory.weights))
+        vector, shares = lax.fori_loop(
+            0, count, newest_first, (negate(context.grad), memory.weights)
+        )
         scaled = jax.tree.map(lambda d, v: d.astype(v.dtype) * v, memory.diagonal, vector)
-        plain = lambda: vectors.scale(unit_scale(turn.grad), negate(turn.grad))  # noqa: E731
-        vector = choose(memory.weights[0] <= 0, plain, scaled, turn.alone)
+        plain = lambda: vectors.scale(unit_scale(context.grad), negate(context.grad))  # noqa: E731
+        vector = choose(memory.weights[0] <= 0, plain, scaled, context.unbatched)
         return lax.fori_loop(0, count, oldest_first, vector)
 
 
@@ -115,23 +133,18 @@ def _set(array: jax.Array, index: Scalar, new: jax.Array) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
 
 
-def _first_diagonal(move: Move) -> PyTree:
-    """Up to a factor. Among many parameters, one step says too little of their units."""
-    ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), move.params_change)
-    if move.units is None:
-        return ones
-    return select(jnp.asarray(move.restarted), jax.tree.map(jnp.square, move.units), ones)
+def _ones(pair: SecantPair) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.ones_like(leaf.real), pair.s)
 
 
-def _adjust_diagonal(memory: Pairs, move: Move, sy: Scalar) -> PyTree:
-    """The diagonal D after `move`.
+def _adjusted(old: PyTree, pair: SecantPair) -> PyTree:
+    """The diagonal D after `pair`.
 
     The BFGS update multiplies entry i of D⁻¹ by 1 + (its share of y·Dy) − (its share of s·D⁻¹s).
     D is also rescaled as a whole, by s·y / y·Dy.
     """
-    old = select(memory.weights[0] > 0, memory.diagonal, _first_diagonal(move))
-    of_y = jax.tree.map(lambda d, y: jnp.abs(y) * d * jnp.abs(y), old, move.grad_change)
-    of_s = jax.tree.map(lambda d, s: jnp.abs(s) / d * jnp.abs(s), old, move.params_change)
+    of_y = jax.tree.map(lambda d, y: jnp.abs(y) * d * jnp.abs(y), old, pair.y)
+    of_s = jax.tree.map(lambda d, s: jnp.abs(s) / d * jnp.abs(s), old, pair.s)
     per_y, per_s = 1 / vectors.total(of_y), 1 / vectors.total(of_s)
     gain = vectors.subtract(vectors.scale(per_y, of_y), vectors.scale(per_s, of_s))
 
@@ -139,4 +152,4 @@ def _adjust_diagonal(memory: Pairs, move: Move, sy: Scalar) -> PyTree:
         new = rescaled / (1 + DIAGONAL_RATE * gain)
         return jnp.where(jnp.isfinite(new) & (new > 0), new, old)
 
-    return jax.tree.map(adjust, old, vectors.scale(sy * per_y, old), gain)
+    return jax.tree.map(adjust, old, vectors.scale(pair.sy * per_y, old), gain)

@@ -5,8 +5,10 @@ import dataclasses
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, PyTree, select
-from jaxwolfe.directions.rule import Move, Rule, Turn, negate, unit_scale
+from jaxwolfe.directions.rule import Context, Rule
 from jaxwolfe.linalg import conjugate_gradients, vectors
+from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.linalg.vectors import negate, unit_scale
 
 TOLERANCE = 1e-4
 """The residual, relative to the gradient, at which the linear solve stops."""
@@ -24,20 +26,20 @@ class Newton(Rule):
     def blank(self, params: PyTree) -> Flag:
         return jnp.zeros((), bool)
 
-    def learn(self, memory: Flag, move: Move, forget: Flag, alone: bool = False) -> Flag:
+    def learn(self, memory: Flag, pair: SecantPair, forget: Flag, unbatched: bool = False) -> Flag:
         return forget
 
-    def direction(self, memory: Flag, turn: Turn) -> PyTree:
-        grad, downhill = turn.grad, negate(turn.grad)
+    def direction(self, memory: Flag, context: Context) -> PyTree:
+        grad, downhill = context.grad, negate(context.grad)
         # Rounding makes an ill-conditioned solve take more than one product for each unknown.
         budget = min(3 * vectors.size(grad), MAX_PRODUCTS)
-        needed = turn.needed & ~memory
+        needed = context.needed & ~memory
         solve = (
             conjugate_gradients.solve_differentiably
-            if turn.differentiable
+            if context.differentiable
             else conjugate_gradients.solve
         )
-        newton = solve(turn.hessian(), downhill, TOLERANCE, budget, needed)
+        newton = solve(context.hessian(), downhill, TOLERANCE, budget, needed)
         slope = vectors.dot(grad, newton)
         steepest = vectors.scale(unit_scale(grad), downhill)
         return select(jnp.isfinite(slope) & (slope < 0), newton, steepest)

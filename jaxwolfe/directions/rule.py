@@ -4,64 +4,47 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box, restricted, without
+from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
 
 
-class Arrival(NamedTuple):
-    """What a solve knows of a trial besides the secant pair."""
+class Step(NamedTuple):
+    """What `minimize` knows of a trial besides its secant pair. An Optax loop knows none of it."""
 
+    length: Scalar
+    start: Point
+    end: Point
     arrived: Flag
-    """Whether the trial is the new point: the start, or the end of a step."""
-    step: Scalar
-    trial: Point
+    """Whether `end` is the new point: an accepted trial, or the start of the solve itself."""
+    value_error: Scalar
+    """The least change of the value at `start` that means anything."""
+    scaling: PyTree
+    """A rough scale for each parameter."""
+    after_restart: Flag
+    forget: Flag
+    unbatched: bool
 
 
-class Move(NamedTuple):
-    """The last step, as the secant pair (s, y)."""
-
-    params_change: PyTree
-    grad_change: PyTree
-    sy: Scalar
-    taken: Flag
-    """False if there is no step to learn from; the two changes then mean nothing."""
-    units: PyTree = None
-    """A rough scale for each parameter, where `minimize` has one to offer."""
-    restarted: Flag | bool = False
-    """Whether this is the step after a restart, when even a rough scale is better than none."""
-    arrival: Arrival | None = None
-    age: Scalar | int = 0
-    """How many steps the memory is known to have taken in before this one."""
-    hint: Any = None
-    """The memory that the solve was given to start from, which may be blank."""
-    earlier_change: PyTree = None
-    """The `grad_change` of the step before, or zeros, if the rule `looks_back`."""
-    steepening: Scalar | float = 1.0
-    """The curvature at the end of the step, over the mean one, by a cubic through its values."""
-    is_long: Flag | bool = False
-    """Whether those values differ by so much that no noise can be behind `steepening`."""
-
-
-class Turn(NamedTuple):
-    """What a rule may go by, besides its memory."""
+class Context(NamedTuple):
+    """What a rule may go by when it chooses a direction, besides its memory."""
 
     grad: PyTree
-    move: Move
+    pair: SecantPair
     hessian: Callable[[], Callable[[PyTree], PyTree]]
     """Builds the Hessian-vector product, so that a rule which needs none pays nothing."""
     needed: Flag
     """Where this is false, any direction will do."""
-    alone: bool = False
+    unbatched: bool = False
     """Whether the problem is outside a batch, where a loop that ends early saves work."""
     differentiable: bool = False
-    """Whether a derivative may be taken through the direction. Never together with `alone`."""
-    held: PyTree = None
-    """Which components a bound holds. Their `grad` is 0, and their direction is not read."""
+    """Whether a derivative may be taken through the direction. Never together with `unbatched`."""
+    active: PyTree = None
+    """Which components are at an active bound. Their `grad` is 0, and their direction not read."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,77 +57,59 @@ class Rule:
 
     order: ClassVar[int] = 1
     """The highest derivative that it takes."""
-    looks_back: ClassVar[bool] = False
 
     def blank(self, params: PyTree) -> Any:
-        """The memory before any step."""
+        """The memory before any step. Users store it, in Optax states and as a curvature."""
         return None
+
+    def learn(self, memory: Any, pair: SecantPair, forget: Flag, unbatched: bool = False) -> Any:
+        """Take in `pair` if it was taken, or drop everything if `forget`."""
+        return memory
+
+    def direction(self, memory: Any, context: Context) -> PyTree:
+        """A descent direction."""
+        raise NotImplementedError
+
+    # The rest is for `minimize`, and most rules need none of it.
 
     def mend(self, memory: Any) -> Any:
         """A finite memory from outside, made such that forgetting it leaves no harm."""
         return memory
 
-    def has_converged(
-        self, memory: Any, gain: Scalar, value: Scalar, params: PyTree
-    ) -> Flag | None:
-        """The rule's own gradient test, if it has one. Its direction promises `gain`."""
+    def notes(self, params: PyTree, given: Any) -> Any:
+        """What it keeps for one solve only, which may have been `given` a memory."""
         return None
 
-    def learn(self, memory: Any, move: Move, forget: Flag, alone: bool = False) -> Any:
-        """Take in `move` if it was taken, or drop everything if `forget`."""
-        return memory
+    def learn_in_solve(
+        self, memory: Any, notes: Any, pair: SecantPair, step: Step
+    ) -> tuple[Any, Any]:
+        """`learn`, for a rule that can use more than the pair. Also returns its notes."""
+        return self.learn(memory, pair, step.forget, step.unbatched), notes
 
-    def direction(self, memory: Any, turn: Turn) -> PyTree:
-        """A descent direction."""
-        raise NotImplementedError
-
-
-def unit_scale(grad: PyTree) -> Scalar:
-    """The factor that makes the largest component of `grad` 1: a first step without curvature."""
-    peak = vectors.largest(grad)
-    return jnp.where(peak > 0, 1 / peak, 0)
+    def has_converged(self, memory: Any, predicted: Scalar, point: Point) -> Flag | bool:
+        """A convergence test of its own, given the reduction `predicted` for its direction."""
+        return False
 
 
-def curvature(move: Move) -> tuple[Scalar, Scalar, Flag]:
-    """s·y, y·y, and whether the pair may enter a positive definite model."""
-    sy, yy = move.sy, vectors.dot(move.grad_change, move.grad_change)
-    usable = move.taken & (sy > 0) & jnp.isfinite(1 / sy) & jnp.isfinite(sy / yy) & (sy / yy > 0)
-    return sy, yy, usable
+def repeat_decrease(direction: PyTree, grad: PyTree, pair: SecantPair) -> PyTree:
+    """Scale `direction` so that its tangent predicts the decrease that the last step's did."""
+    old_grad = vectors.subtract(grad, pair.y)
+    factor = vectors.dot(old_grad, pair.s) / vectors.dot(grad, direction)
+    usable = pair.taken & jnp.isfinite(factor) & (factor > 0)
+    return vectors.scale(jnp.where(usable, factor, vectors.unit_scale(direction)), direction)
 
 
-def repeat_decrease(direction: PyTree, grad: PyTree, move: Move) -> PyTree:
-    """Scale `direction` so that its tangent promises the decrease that the last step's did."""
-    old_grad = vectors.subtract(grad, move.grad_change)
-    factor = vectors.dot(old_grad, move.params_change) / vectors.dot(grad, direction)
-    usable = move.taken & jnp.isfinite(factor) & (factor > 0)
-    return vectors.scale(jnp.where(usable, factor, unit_scale(direction)), direction)
-
-
-def confined_direction(
-    rule: Rule, memory: Any, turn: Turn, params: PyTree, box: Box | None
+def feasible_direction(
+    rule: Rule, memory: Any, context: Context, params: PyTree, box: Box | None
 ) -> PyTree:
-    """The direction of `rule` among the components that no bound holds."""
+    """The direction of `rule` among the components that are at no active bound."""
     if box is None:
-        return rule.direction(memory, turn)
-    held = box.held(params, turn.grad)
-    free = turn._replace(
-        grad=without(held, turn.grad), hessian=lambda: restricted(held, turn.hessian()), held=held
+        return rule.direction(memory, context)
+    active = box.active(params, context.grad)
+    free = context._replace(
+        grad=without(active, context.grad),
+        hessian=lambda: restricted(active, context.hessian()),
+        active=active,
     )
     # What is still blocked goes uphill, so the rest descends all the more.
-    return box.open_part(params, without(held, rule.direction(memory, free)))
-
-
-def confined_change(
-    grad_change: PyTree, params_change: PyTree, params: PyTree, box: Box | None
-) -> PyTree:
-    """`grad_change` without the components that stayed on a bound, whose curvature is of no use."""
-    if box is None:
-        return grad_change
-    on_bound = box.blocked(params, vectors.zeros_like(params))
-    return without(
-        [flags & (s == 0) for flags, s in zip(on_bound, params_change, strict=True)], grad_change
-    )
-
-
-def negate(tree: PyTree) -> PyTree:
-    return jax.tree.map(jnp.negative, tree)
+    return box.open_part(params, without(active, rule.direction(memory, free)))

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, pytree_class, static
-from jaxwolfe.engine import mesh_axes
 from jaxwolfe.engine.problem import Problem
 
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, is_traced
-from jaxwolfe.engine import mesh_axes, shares
+from jaxwolfe.engine import shares
 from jaxwolfe.objective.program import Program
 from jaxwolfe.objective.reuse import Whole, differentiable
 

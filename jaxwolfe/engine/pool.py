@@ -1,7 +1,7 @@
 """The lane pool: a fixed number of lanes work through a queue of problems.
 
 A lane that finishes writes out its result and takes the next problem, so the work follows the
-mean number of trips and the working memory follows the number of lanes.
+mean number of evaluations and the working memory follows the number of lanes.
 """
 
 from collections.abc import Callable
@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxwolfe.backend import cache
+from jaxwolfe.backend import cache, mesh_axes
+from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.common import Flag, PyTree, select
-from jaxwolfe.engine import alone, mesh_axes
+from jaxwolfe.engine import unbatched
 from jaxwolfe.engine.batch import Batch
-from jaxwolfe.engine.cpu import kernel
 from jaxwolfe.engine.problem import Problem
 
 REFILL_SHARE = 8
-"""Lanes are refilled once one in this many is idle: a refill costs about as much as a trip."""
+"""Lanes are refilled once one in this many is idle: a refill costs about one iteration."""
 
 STRAGGLER_SHARE = 8
 """With the queue empty and one lane in this many live, the rest are finished one by one."""
@@ -36,10 +36,10 @@ class Pool(NamedTuple):
     results: PyTree
 
 
-def run_pooled(batch: Batch, width: int, one: Problem, finish_alone: bool) -> PyTree:
+def run_pooled(batch: Batch, width: int, one: Problem, finish_singly: bool) -> PyTree:
     """The results of `batch`, in a flat order. `one` is any of its problems."""
     size, axes, kind = batch.size, one.objective.axes, type(one)
-    tail = width // STRAGGLER_SHARE if finish_alone else 0
+    tail = width // STRAGGLER_SHARE if finish_singly else 0
     refill_at = width - max(1, width // REFILL_SHARE)
 
     def live(index: jax.Array, states: Any) -> Flag:
@@ -56,7 +56,7 @@ def run_pooled(batch: Batch, width: int, one: Problem, finish_alone: bool) -> Py
         enough = jnp.where(pool.queued < size, refill_at, tail).astype(jnp.int32)
         states = mesh_axes.while_loop(
             lambda states: jnp.sum(live(pool.problems, states), dtype=jnp.int32) > enough,
-            lambda states: batch.over_lanes(_trip, lanes, states),
+            lambda states: batch.over_lanes(_iterate, lanes, states),
             states,
             axes,
         )
@@ -71,7 +71,7 @@ def run_pooled(batch: Batch, width: int, one: Problem, finish_alone: bool) -> Py
         waiting, results = carry
         lane = jnp.argmax(waiting)
         state = kernel.call_if_it_fits(_in_lane, pool.states, lane)
-        result = alone.run(batch.take(pool.problems[lane]), state)
+        result = unbatched.run(batch.take(pool.problems[lane]), state)
         return waiting.at[lane].set(False), _write(results, pool.problems[lane], result)
 
     state = one.start()
@@ -93,12 +93,12 @@ def run_pooled(batch: Batch, width: int, one: Problem, finish_alone: bool) -> Py
 
 def run_in_turn(batch: Batch, one: Problem) -> PyTree:
     """A pool of one lane: the plain loop, on one problem after another."""
-    if alone.is_small(one):
+    if unbatched.is_small(one):
         return kernel.call(_each, batch)
-    return _each(batch, alone.run)
+    return _each(batch, unbatched.run)
 
 
-def _each(batch: Batch, run: Callable[..., PyTree] = alone.run_plainly) -> PyTree:
+def _each(batch: Batch, run: Callable[..., PyTree] = unbatched.run_plainly) -> PyTree:
     def solve(index: jax.Array, _: None) -> tuple[jax.Array, PyTree]:
         return index + 1, run(batch.take(index), None)
 
@@ -110,15 +110,15 @@ def run_side_by_side(batch: Batch) -> PyTree:
     """A lane for every problem, so no queue: all step together until the last is done."""
     states = mesh_axes.while_loop(
         lambda states: ~jnp.all(batch.over_all(lambda p, state: p.done(state), states)),
-        lambda states: batch.over_all(_trip, states),
+        lambda states: batch.over_all(_iterate, states),
         batch.over_all(lambda problem: problem.start()),
         batch.structure.unflatten(batch.leaves).objective.axes,
     )
     return batch.over_all(lambda problem, state: problem.result(state), states)
 
 
-def _trip(problem: Problem, state: Any) -> Any:
-    return problem.advance(state, problem.evaluate(state), alone=False)
+def _iterate(problem: Problem, state: Any) -> Any:
+    return problem.advance(state, problem.evaluate(state), unbatched=False)
 
 
 @cache.jit

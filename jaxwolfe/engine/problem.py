@@ -1,6 +1,6 @@
-"""A loop that evaluates an objective once a trip, described so that the pool can schedule it."""
+"""A loop with one evaluation in each iteration, described so that the pool can schedule it."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxwolfe.common import Flag, PyTree, pytree_class
 from jaxwolfe.linalg.box import Box
@@ -16,23 +16,21 @@ class Problem:
     params: Leaves
     box: Box | None = None
 
-    @property
-    def has_stragglers(self) -> bool:
-        """Whether one problem can take hundreds of trips more than the others."""
-        return False
+    has_stragglers: ClassVar[bool] = False
+    """Whether one problem can take hundreds of evaluations more than the others."""
 
     def start(self) -> Any:
-        """The state before the first trip. It must not evaluate the objective."""
+        """The state before the first iteration. It must not evaluate the objective."""
         raise NotImplementedError
 
     def evaluate(self, state: Any) -> Point:
-        """The first half of a trip: the objective at the next trial."""
+        """The first half of an iteration: the objective at the next trial."""
         raise NotImplementedError
 
-    def advance(self, state: Any, trial: Point, alone: bool) -> Any:
+    def advance(self, state: Any, trial: Point, unbatched: bool) -> Any:
         """The second half. It must not change the result of a state that is done.
 
-        `alone` is true outside a batch, where a `lax.cond` really skips work.
+        `unbatched` is true outside a batch, where a `lax.cond` really skips work.
         """
         raise NotImplementedError
 

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxwolfe.backend import cache
+from jaxwolfe.backend import cache, mesh_axes, platforms
 from jaxwolfe.common import PyTree
-from jaxwolfe.engine import alone, mesh_axes, platforms, pool
+from jaxwolfe.engine import pool, unbatched
 from jaxwolfe.engine import width as widths
 from jaxwolfe.engine.batch import Batch
 from jaxwolfe.engine.problem import Problem
@@ -31,7 +31,7 @@ def run(problem: Problem, width: int | None) -> PyTree:
     problem = lax.stop_gradient(problem)
     if problem.objective.jaxpr.effects:
         # A collective needs all the problems side by side, and a callback must not see idle lanes.
-        return alone.run_plainly(problem)
+        return unbatched.run_plainly(problem)
     leaves, structure = jax.tree.flatten(problem)
     batch = Batch(leaves=leaves, structure=structure, shape=(), mapped=((),) * len(leaves))
     return _run_batchable(batch, width)
@@ -56,10 +56,10 @@ def _run_batchable(batch: Batch, width: int | None) -> PyTree:
     return call(batch.leaves)
 
 
-@cache.with_static(1)
+@functools.partial(cache.jit, static_argnums=(1,))
 def _run_batch(batch: Batch, width: int | None) -> PyTree:
     if not batch.shape:
-        return alone.run(batch.structure.unflatten(batch.leaves))
+        return unbatched.run(batch.structure.unflatten(batch.leaves))
 
     # A queue would move sharded problems between devices, and needs a length that is known.
     if (mesh := mesh_axes.explicit_mesh(batch.leaves)) is not None:
@@ -69,19 +69,19 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
         return pool.run_side_by_side(batch)
 
     if width is not None:
-        return _pooled(batch, lambda one, mapped: width, finish_alone=True)
+        return _pooled(batch, lambda one, mapped: width, finish_singly=True)
     for_cpu = functools.partial(widths.for_cpu, size=batch.size)
     return platforms.choose(
-        lambda: _pooled(batch, for_cpu, finish_alone=True), lambda: _on_accelerator(batch)
+        lambda: _pooled(batch, for_cpu, finish_singly=True), lambda: _on_accelerator(batch)
     )
 
 
 def _on_accelerator(batch: Batch) -> PyTree:
-    """There a trip takes as long for one lane as for all, so nothing is finished one by one."""
+    """There an iteration takes as long for one lane as for all, so none is finished singly."""
     one, mapped = _sample(batch)
     if (width := widths.for_accelerator(one, mapped)) >= batch.size:
         return pool.run_side_by_side(batch)
-    return _pooled(batch, lambda one, mapped: width, finish_alone=False)
+    return _pooled(batch, lambda one, mapped: width, finish_singly=False)
 
 
 def _sample(batch: Batch) -> tuple[Problem, Problem]:
@@ -89,10 +89,10 @@ def _sample(batch: Batch) -> tuple[Problem, Problem]:
     return batch.take(jnp.zeros((), jnp.int32)), batch.structure.unflatten(map(any, batch.mapped))
 
 
-def _pooled(batch: Batch, width: Callable[[Problem, Problem], int], finish_alone: bool) -> PyTree:
+def _pooled(batch: Batch, width: Callable[[Problem, Problem], int], finish_singly: bool) -> PyTree:
     one, mapped = _sample(batch)
     if (lanes := min(width(one, mapped), batch.size)) == 1:
         results = pool.run_in_turn(batch, one)
     else:
-        results = pool.run_pooled(batch, lanes, one, finish_alone and one.has_stragglers)
+        results = pool.run_pooled(batch, lanes, one, finish_singly and one.has_stragglers)
     return jax.tree.map(lambda leaf: leaf.reshape(batch.shape + leaf.shape[1:]), results)

@@ -11,6 +11,12 @@ from jaxwolfe.objective.program import Program
 CALLBACKS = frozenset(["debug_callback", "debug_print", "io_callback"])
 
 
+def row_type(leaf: Any, *count: int) -> jax.ShapeDtypeStruct:
+    """The type of one row of `leaf`, or of `count` of them."""
+    kind = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct((*count, *kind.shape[1:]), kind.dtype, weak_type=kind.weak_type)
+
+
 def take(mapped: list[Any], index: Any, size: int) -> tuple[list[Any], Any]:
     """The rows at `index`, which goes on from the front after `size`, and which are no repeats."""
     return [leaf[index % size] for leaf in mapped], index < size

@@ -60,7 +60,7 @@ def run(
     with ThreadPoolExecutor(workers, thread_name_prefix="jaxwolfe") as pool:
         for chunk in chunks:
             if compiled is None:  # Here, so that it happens once.
-                rows = [_resized(leaf, len(chunk)) for leaf in mapped]
+                rows = [shares.row_type(leaf, len(chunk)) for leaf in mapped]
                 compiled = _run_share.compile(program, rows, chunk[:, 0] < size, on_device)
             parts = zip(*pool.map(functools.partial(work, compiled), chunk.T), strict=True)
             found.append([_library(leaves[0]).stack(leaves, 1) for leaves in parts])
@@ -68,11 +68,6 @@ def run(
 
 
 _run_share = cache.jit(shares.run, static_argnums=(0,))
-
-
-def _resized(leaf: Any, count: int) -> Any:
-    """The type of `count` rows of `leaf`."""
-    return jax.ShapeDtypeStruct((count, *leaf.shape[1:]), jax.typeof(leaf).dtype)
 
 
 def _joined(chunks: tuple[Any, ...]) -> Any:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
-from jaxwolfe.engine import alone
-from jaxwolfe.engine.cpu import kernel
+from jaxwolfe.backend.cpu import kernel
+from jaxwolfe.engine import unbatched
 from jaxwolfe.engine.problem import Problem
 
 ARRAY_BYTES = 512 * 1024
@@ -19,14 +19,17 @@ STATE_BYTES = 8 * 1024 * 1024
 """The most that the loop's own state, such as a BFGS matrix, may take over all lanes."""
 
 MAX_WIDTH = 256
-"""Enough to hide the fixed cost of a trip. More lanes only stand idle for longer at the end."""
+"""Enough to hide the fixed cost of an iteration. More lanes only stand idle at the end."""
 
 FEW_ROUNDS = 4
 """A batch that fills the lanes at most this often is cut into equal rounds, none half idle."""
 
 SHARED_READS = 1e9
-"""From JAX 0.12 a pool of solves takes several seconds more to compile, for its stragglers. It is
-used once the data that its lanes share, times the problems, come to this many bytes."""
+"""A pool of solves takes several seconds more to compile. It repays them once the data that its
+lanes share, times the problems, come to this many bytes..."""
+
+LONG_BATCH = 8192
+"""...or, before JAX 0.12, on this many problems: there an unbatched loop is many small kernels."""
 
 CALLBACKS = frozenset(["pure_callback", "buffer_callback"])
 """A call to the host costs the same for one lane as for many."""
@@ -44,14 +47,14 @@ class _Bytes(NamedTuple):
 
 def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
     """The width for `size` problems like `problem`. `mapped` flags the leaves that differ."""
-    if alone.is_small(problem):
+    if unbatched.is_small(problem):
         return 1  # One kernel for the whole batch is quicker than a pool, to compile and to run.
     own, shared, state = _measure(problem, mapped)
     calls_back = not CALLBACKS.isdisjoint(problem.objective.program.structure.primitives)
-    slow_to_compile = kernel.XLA_FINDS_KERNELS and problem.has_stragglers
-    if slow_to_compile and not calls_back and shared * size < SHARED_READS:
+    is_long = shared * size >= SHARED_READS or (size >= LONG_BATCH and not kernel.XLA_FINDS_KERNELS)
+    if problem.has_stragglers and not (is_long or calls_back):
         return 1
-    # Shared data is read once a trip, so the more there is, the more lanes should share the read.
+    # All lanes read the shared data at once, so the more there is, the more lanes pay off.
     budgets = max(ARRAY_BYTES, shared) // own, max(STATE_BYTES, shared) // state
     width = max(1, min(MAX_WIDTH, *budgets))
     if width >= 8:

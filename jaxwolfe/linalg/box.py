@@ -1,4 +1,4 @@
-"""Bounds on the parameters, and the path x + α·p as it bends along them."""
+"""Bounds on the parameters, and the path x + α·p projected onto them."""
 
 import functools
 from collections.abc import Callable
@@ -36,7 +36,7 @@ class Box(NamedTuple):
         return list(map(clip, params, self.lower, self.upper))
 
     def move(self, params: Leaves, step: Scalar, direction: Leaves) -> Leaves:
-        """The point of the bent path. It is inside the box even if `direction` is NaN."""
+        """The point of the projected path. It is inside the box even if `direction` is NaN."""
         moved = zip(params, vectors.move(params, step, direction), strict=True)
         return self.clip([jnp.where(jnp.isnan(new), old, new) for old, new in moved])
 
@@ -62,7 +62,7 @@ class Box(NamedTuple):
 
         return list(map(blocked, params, direction, self.lower, self.upper))
 
-    def held(self, params: Leaves, grad: Leaves) -> Leaves:
+    def active(self, params: Leaves, grad: Leaves) -> Leaves:
         """Which components sit on a bound that the gradient does not pull them from."""
         return self.blocked(params, [-leaf for leaf in grad])
 
@@ -73,7 +73,7 @@ class Box(NamedTuple):
     def slope(
         self, start: Leaves, step: Scalar, direction: Leaves, params: Leaves, grad: Leaves
     ) -> Scalar:
-        """φ' of the bent path just after `step`, where it has reached `params`.
+        """φ' of the projected path just after `step`, where it has reached `params`.
 
         It is 0 at a corner that is a minimum, as in the quasi-Wolfe conditions of Ferry, Gill,
         Wong and Zhang.

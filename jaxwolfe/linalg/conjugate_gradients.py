@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, PyTree, Scalar
-from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.vectors import add_scaled
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxwolfe.backend.cpu import sums
 from jaxwolfe.common import Flag, PyTree, Scalar
-from jaxwolfe.engine.cpu import sums
 
 
 def wide_dtype(dtype: Any) -> np.dtype:
@@ -53,6 +53,10 @@ def conj(tree: PyTree) -> PyTree:
 
 def zeros_like(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, tree)
+
+
+def negate(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.negative, tree)
 
 
 def scale(factor: Scalar, tree: PyTree) -> PyTree:
@@ -93,6 +97,12 @@ def largest(tree: PyTree) -> Scalar:
     dtype = scalar_dtype(tree)
     peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
     return functools.reduce(jnp.maximum, peaks)
+
+
+def unit_scale(grad: PyTree) -> Scalar:
+    """The factor that makes the largest component of `grad` 1: a first step without curvature."""
+    peak = largest(grad)
+    return jnp.where(peak > 0, 1 / peak, 0)
 
 
 def within(tree: PyTree, bound: Scalar) -> Flag:

@@ -43,13 +43,9 @@ def checked(curvature: Any) -> Curvature | None:
     return curvature
 
 
-def to_carry(curvature: Any, rule: Rule, params: Leaves) -> Curvature:
-    """`curvature`, or a blank one, with exactly the types that a solve from `params` returns."""
-    return _to_carry(checked(curvature), rule, params)
-
-
 @functools.partial(jax.jit, static_argnums=1)
-def _to_carry(hint: Curvature | None, rule: Rule, params: Leaves) -> Curvature:
+def to_carry(hint: Curvature | None, rule: Rule, params: Leaves) -> Curvature:
+    """`hint`, or a blank one, with exactly the types that a solve from `params` returns."""
     name, packed = label(rule, params), vectors.widen(packer(params)(params))
     return export(rule.blank(packed) if hint is None else adopt(hint, name, rule, packed), name)
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, Scalar
-from jaxwolfe.engine.branches import choose
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Point
@@ -15,22 +15,8 @@ from jaxwolfe.searches.method import Method, WolfeMethod
 from jaxwolfe.searches.status import RUNNING
 
 
-class Reading(NamedTuple):
-    """What a search may know of a trial."""
-
-    value: Scalar
-    slope: Scalar
-    moved: Flag
-    bent: Flag | None
-    """Whether a bound has stopped some component. `None` without bounds."""
-
-    @property
-    def finite(self) -> Flag:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.slope)
-
-
 class Line(NamedTuple):
-    """x + α·p, which bends along the bounds if there are any. No part of p is blocked at x."""
+    """x + α·p, projected onto the bounds if there are any. No part of p is blocked at x."""
 
     start: Leaves
     direction: Leaves
@@ -40,22 +26,27 @@ class Line(NamedTuple):
         move = vectors.move if self.box is None else self.box.move
         return move(self.start, step, self.direction)
 
-    def read(self, step: Scalar, point: Point) -> Reading:
-        """The reading of `point`, which is at `step`. The slope is 0 if no gradient was taken."""
+    def read(self, step: Scalar, point: Point) -> tuple[Scalar, Scalar, Flag, Flag | None]:
+        """φ and φ' at `point`, whether it has moved, and whether a bound has stopped any of it.
+
+        The slope is 0 if no gradient was taken. The last is `None` without bounds.
+        """
         distance = vectors.distance(point.params, self.start)
         # An objective that saturates can be finite at parameters that have overflowed.
         value = jnp.where(jnp.isfinite(distance), point.value.astype(step.dtype), jnp.inf)
         if point.grad is None:
-            return Reading(value, jnp.zeros_like(value), distance != 0, None)
+            return value, jnp.zeros_like(value), distance != 0, None
         if self.box is None:
-            slope, bent = vectors.dot(point.grad, self.direction), None
+            slope, projected = vectors.dot(point.grad, self.direction), None
         else:
             slope = self.box.slope(self.start, step, self.direction, point.params, point.grad)
             still_open = self.box.open_part(point.params, self.direction)
-            bent = vectors.distance(still_open, self.direction) != 0
-        return Reading(value, slope.astype(step.dtype), distance != 0, bent)
+            projected = vectors.distance(still_open, self.direction) != 0
+        return value, slope.astype(step.dtype), distance != 0, projected
 
-    def aim(self, method: Method, search: SearchState, last: Scalar, alone: bool) -> SearchState:
+    def aim(
+        self, method: Method, search: SearchState, last: Scalar, unbatched: bool
+    ) -> SearchState:
         """`search`, with its next trial moved to a corner that lies on the way from `last`.
 
         A minimum at a corner meets a curvature condition only exactly there.
@@ -64,4 +55,4 @@ class Line(NamedTuple):
             return search
         closing_in = (search.status == RUNNING) & (search.num_evals > 1)
         corner = lambda: box.corner(self.start, self.direction, last, search.step)  # noqa: E731
-        return search._replace(step=choose(closing_in, corner, search.step, alone))
+        return search._replace(step=choose(closing_in, corner, search.step, unbatched))

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, Scalar, pytree_class, select, static
-from jaxwolfe.directions.rule import negate
-from jaxwolfe.engine.branches import choose
+from jaxwolfe.derivatives.tangents import as_evaluated
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.engine.run import run
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
-from jaxwolfe.loops import derivatives
 from jaxwolfe.loops.line import Line
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.reuse import compiled, differentiable
@@ -63,7 +62,7 @@ class SearchProblem(Problem):
     value: Scalar | None
     grad: Leaves | None
     aux: Leaves | None = None
-    """The start's `value`, `grad` and `aux`, if known. Else the first trip evaluates them."""
+    """The start's `value`, `grad` and `aux`, if known. Else the loop evaluates them first."""
     either_way: bool = static(default=False)
     """Whether an uphill direction is searched backwards."""
     distrust_start: bool = static(default=False)
@@ -95,11 +94,11 @@ class SearchProblem(Problem):
             params = select(state.started, params, self.params)
         return self.objective.evaluate(params, self.method.store_grad)
 
-    def advance(self, state: _State, trial: Point, alone: bool) -> _State:
+    def advance(self, state: _State, trial: Point, unbatched: bool) -> _State:
         sign, before = state.sign, state.search
         value, slope, moved, _ = self._line.read(before.step, trial)
-        search, keep = machine.advance(self.method, before, value, sign * slope, moved, alone)
-        search = self._line.aim(self.method, search, before.step, alone)
+        search, keep = machine.advance(self.method, before, value, sign * slope, moved, unbatched)
+        search = self._line.aim(self.method, search, before.step, unbatched)
 
         log = state.log
         if log is not None:
@@ -163,7 +162,7 @@ def run_search(problem: SearchProblem, width: int | None) -> tuple[Point, Outcom
     reached = select(step != 0, Line(params, direction, box).at(step), params)
     value = outcome.taken.value.astype(objective.value_type.dtype)
     point = Point(reached, value, outcome.grad, outcome.aux)
-    return derivatives.as_evaluated(objective, point), outcome
+    return as_evaluated(objective, point), outcome
 
 
 @compiled(1)
@@ -190,7 +189,7 @@ def _inside(problem: SearchProblem, box: Box) -> tuple[SearchProblem, Scalar]:
             vectors.distance(params, problem.params) != 0, evaluate, known, True
         )
     forward, backward = (
-        box.open_part(params, way) for way in (problem.direction, negate(problem.direction))
+        box.open_part(params, way) for way in (problem.direction, vectors.negate(problem.direction))
     )
     turn_back = (
         problem.either_way & (vectors.dot(grad, forward) >= 0) & (vectors.dot(grad, backward) < 0)
@@ -202,7 +201,7 @@ def _inside(problem: SearchProblem, box: Box) -> tuple[SearchProblem, Scalar]:
 
 
 def _with_start(problem: SearchProblem) -> SearchProblem:
-    """`problem` with its start either complete, or left to the loop's first trip."""
+    """`problem` with its start either complete, or left to the loop's first iteration."""
     objective, method, value, grad = problem.objective, problem.method, problem.value, problem.grad
     aux: Leaves = []
     if value is None or grad is None or objective.has_aux:

@@ -1,8 +1,8 @@
 """A whole solve as one flat loop for the engine.
 
-A trip is one evaluation. It advances the current search; if that search ends, the same trip takes
-the step, turns to a new direction and starts the next search. So in a batch, every problem is at
-its own point of its own search.
+Each iteration of the loop is one evaluation. It advances the current search; if that search ends,
+the same iteration takes the step and starts the next search. So in a batch, every problem is at its
+own point of its own search.
 """
 
 import functools
@@ -10,33 +10,25 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select, static
-from jaxwolfe.directions.rule import (
-    Arrival,
-    Move,
-    Rule,
-    Turn,
-    confined_change,
-    confined_direction,
-    negate,
-)
-from jaxwolfe.engine.branches import choose
+from jaxwolfe.directions.rule import Context, Rule, Step, feasible_direction
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.linalg import vectors
-from jaxwolfe.loops import course, keepsake, rounds, stiffness, stopping
-from jaxwolfe.loops.course import Course, Event, Evidence
-from jaxwolfe.loops.floor import Floor, floor_at
-from jaxwolfe.loops.keepsake import Keepsake
+from jaxwolfe.linalg.secant import SecantPair, free_change
+from jaxwolfe.loops.iterates import lowest, take_step
 from jaxwolfe.loops.line import Line
-from jaxwolfe.loops.place import Place, free, reach
-from jaxwolfe.loops.rounds import Rounds, Ruling
-from jaxwolfe.loops.stopping import Decision, Progress, Report
 from jaxwolfe.loops.watching import Watcher
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.searches import machine
+from jaxwolfe.searches.conditions import Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.method import Method
-from jaxwolfe.searches.status import RUNNING, Status, code, succeeded
+from jaxwolfe.searches.status import RUNNING, Status, code, made_a_step, succeeded
+from jaxwolfe.termination import verdict as go
+from jaxwolfe.termination.review import Termination, TerminationState
+from jaxwolfe.termination.verdict import Iterates, Report, Verdict
 
 
 class Solution(NamedTuple):
@@ -47,39 +39,25 @@ class Solution(NamedTuple):
     memory: Any
 
 
-class _Lore(NamedTuple):
-    """What it has learnt on the way."""
-
-    memory: Any
-    age: Scalar
-    """The steps since the start, or since the memory was last dropped."""
-    last_change: Leaves | None
-    """Of the gradient in the last of them, for a rule that looks back."""
+class _Search(NamedTuple):
+    direction: Leaves
+    stage: Scalar
+    state: machine.SearchState
     history: History
-    progress: Progress
-    units: Leaves
-    """As of the last review."""
-    kept: Keepsake | None
-    """If the caller wants the memory."""
 
 
-class _Plan(NamedTuple):
-    """How it goes on after a trial."""
-
-    point: Point
-    progress: Progress
-    rounds: Rounds
-    decision: Decision
-    ruling: Ruling
-    units: Leaves
+class _Model(NamedTuple):
+    memory: Any
+    notes: Any
+    saved: tuple[Flag, Any] | None
+    """If the caller wants the curvature: whether `memory` is spoilt, and a copy from before."""
 
 
 class _State(NamedTuple):
-    place: Place
-    lore: _Lore
-    course: Course
-    evidence: Evidence
-    rounds: Rounds
+    iterates: Iterates
+    search: _Search
+    model: _Model
+    termination: TerminationState
     status: Scalar
     num_iters: Scalar
     num_evals: Scalar
@@ -99,231 +77,130 @@ class SolveProblem(Problem):
     keeps_memory: bool = static(default=False)
     watcher: Watcher | None = None
 
-    @property
-    def has_stragglers(self) -> bool:
-        return True
+    has_stragglers = True
 
     def start(self) -> _State:
         zero, count = jnp.zeros_like(self.gtol), jnp.zeros((), jnp.int32)
         wide, point = vectors.widen(self.params), self.objective.placeholder(self.params)
-        place = Place(point, point, point, stiffness.blank(wide), zero)
-        history = self.method.blank_history(zero.dtype)
         memory = self.rule.blank(wide) if self.memory is None else self.memory
-        kept = keepsake.blank(memory) if self.keeps_memory else None
-        change = vectors.zeros_like(wide) if self.rule.looks_back else None
-        lore = _Lore(memory, count, change, history, stopping.blank(zero), place.stiffness, kept)
-        # Adding −0 changes no bit, so the first trip evaluates the start itself.
-        nowhere, floor = negate(vectors.zeros_like(wide)), self._floor(place, zero)
-        first = course.anew(course.begin(self.method, history, nowhere, zero, floor))
-        return _State(
-            place,
-            lore,
-            first,
-            course.blank(zero),
-            rounds.blank(zero),
-            jnp.asarray(RUNNING),
-            count,
-            count,
-        )
+        saved = (jnp.zeros((), bool), memory) if self.keeps_memory else None
+        model = _Model(memory, self.rule.notes(wide, self.memory), saved)
+        # Adding −0 changes no bit, so the first trial is the start itself.
+        nowhere = vectors.negate(vectors.zeros_like(wide))
+        history = self.method.blank_history(zero.dtype)
+        idle = machine.start(self.method, history, zero, zero, zero)._replace(step=zero)
+        search = _Search(nowhere, jnp.asarray(go.START), idle, history)
+        iterates, termination = Iterates(point, point, point), self._termination.start(wide)
+        return _State(iterates, search, model, termination, jnp.asarray(RUNNING), count, count)
 
     def evaluate(self, state: _State) -> Point:
-        return self.objective.trial(self._line(state).at(state.course.step))
+        return self.objective.trial(self._line(state).at(state.search.state.step))
 
-    def advance(self, state: _State, whole: Point, alone: bool) -> _State:
-        running, line, trial = ~self.done(state), self._line(state), whole._replace(gram=None)
-
-        # Judge the trial, and go there if it is accepted.
-        reading = line.read(state.course.step, trial)
-        floor = self._floor(state.place, state.evidence.gauge.noise)
-        going_on, evidence, event = course.advance(
-            self.method,
-            state.course,
-            state.evidence,
-            line,
-            reading,
-            functools.partial(self._is_flat, trial),
-            floor,
-            self.measures_noise,
-            alone,
-        )
-        event = event if alone else Event(kind=jnp.where(running, event.kind, course.NOTHING))
-        counts = running & reading.finite
-        reached, move = reach(state.place, floor, trial, event, counts, self.box, alone)
-        move = move._replace(arrival=Arrival(event.arrived, state.course.step, whole))
-
-        # Decide how to go on. A clear fall needs no review, nor does a search that goes on.
-        routine = event.stepped & stopping.is_routine(state.lore.progress, floor, reading.value)
-        floor = self._floor(reached, evidence.gauge.noise)
-        review = functools.partial(self._review, state, reached, floor, event)
-        usual = self._carry_on(state, reached, routine)
-        plan = choose(event.any & ~routine, review, usual, alone)
-        lore, move = self._learn(state, going_on, event, move, plan, floor, alone)
-
-        # Set a new course.
-        flat = self._is_flat(plan.point)
-        turning = (event.search_ended | event.misled) & ~flat
-        turn = functools.partial(self._turn, plan, floor, lore, going_on, move, turning, alone)
-        ahead = choose(
-            turning, turn, select(plan.ruling.again, course.anew(going_on), going_on), alone
-        )
-        gain = -0.5 * ahead.search.origin.slope
-        if (
-            converged := self.rule.has_converged(lore.memory, gain, floor.value, plan.point.params)
-        ) is not None:
-            flat |= turning & ~plan.decision.restart & converged
-
-        stepped = event.stepped | plan.decision.fall_back
-        num_iters = state.num_iters + stepped.astype(jnp.int32)
-        num_evals = state.num_evals + running.astype(jnp.int32)
-        status = first_match(
-            (~running, state.status),
-            (event.started & ~reading.finite, code(Status.NON_FINITE)),
-            *([] if self.box is None else [(~self.box.valid, code(Status.STALLED))]),
-            (flat, code(Status.SUCCESS)),
-            (plan.ruling.at_minimum, code(Status.APPROXIMATE)),
-            (plan.ruling.stalled | ~self.method.in_range(), code(Status.STALLED)),
-            (_is_spent(num_iters, self.max_iters), code(Status.MAX_ITERS)),
-            (_is_spent(num_evals, self.max_evals), code(Status.MAX_EVALS)),
-            otherwise=RUNNING,
-        )
-        if self.watcher is not None:
-            self.watcher.tell(
-                running & stepped, running & (status != RUNNING), num_iters, plan.point
-            )
-        place = reached._replace(point=plan.point)
-        return _State(place, lore, ahead, evidence, plan.rounds, status, num_iters, num_evals)
+    def advance(self, state: _State, trial: Point, unbatched: bool) -> _State:
+        report = self._advance_search(state, trial, unbatched)
+        iterates, pair = take_step(state.iterates, report)
+        termination, verdict = self._termination.review(state.termination, report, iterates, pair)
+        state = state._replace(termination=termination)
+        model, pair = self._update_model(state, report, pair, verdict)
+        search = self._choose_direction(state.search, model, report, pair, verdict)
+        counts = self._count(state, model, search, report, verdict)
+        return _State(iterates._replace(point=verdict.point), search, model, termination, *counts)
 
     def done(self, state: _State) -> Flag:
         return state.status != RUNNING
 
     def result(self, state: _State) -> Solution:
-        place, lore = state.place, state.lore
-        in_vain = rounds.in_vain(state.rounds, self._floor(place, state.rounds.noise))
-        answer = select(in_vain & (state.status != code(Status.SUCCESS)), place.anchor, place.point)
-        point = select(succeeded(state.status), answer, place.lowest)
-        memory = None if lore.kept is None else keepsake.best(lore.kept, lore.memory)
+        answer = self._termination.answer(state.termination, state.iterates, state.status)
+        point = select(succeeded(state.status), answer, lowest(state.iterates))
+        memory, _, saved = state.model
+        memory = None if saved is None else select(*saved, memory)
         return Solution(point, state.status, state.num_iters, state.num_evals, memory)
 
+    def _advance_search(self, state: _State, point: Point, unbatched: bool) -> Report:
+        (_, stage, search, _), line = state.search, self._line(state)
+        value, slope, moved, projected = line.read(search.step, point)
+        trial = Trial(search.step, value, slope)
+        running = jnp.ones((), bool) if unbatched else ~self.done(state)
+        search, _ = machine.advance(self.method, search, value, slope, moved, unbatched)
+        search = line.aim(self.method, search, trial.step, unbatched)
+        is_best, noise = search.best.step == trial.step, self.method.noise
+        accepted = (stage == go.SEARCH) & made_a_step(search.status) & is_best
+
+        # Where the values are all rounding, a search may refuse the very point that is wanted.
+        unseen = ~accepted & (stage != go.START) & lost_in_noise(search.origin, trial, noise)
+        accepted = choose(unseen, lambda: self._termination.meets_gtol(point), accepted, unbatched)
+        progress = running & accepted, running, state.num_evals
+        return Report(point, trial, stage, search, moved, projected, *progress, unbatched)
+
+    def _update_model(
+        self, state: _State, report: Report, pair: SecantPair, verdict: Verdict
+    ) -> tuple[_Model, SecantPair]:
+        """Also returns the pair as the model saw it."""
+        (memory, notes, saved), forget = state.model, verdict.drops_model
+        y = free_change(pair.s, pair.y, verdict.point.params, self.box)
+        pair = pair._replace(y=y, taken=pair.taken & ~forget)
+        if saved is not None:
+            spoilt = self._termination.spoils_model(state.termination, verdict, pair, saved[0])
+            saved = spoilt, choose(spoilt & ~saved[0], lambda: memory, saved[1], report.unbatched)
+        way = report.trial.step, state.iterates.point, report.point, report.arrived
+        estimates = verdict.value_error, verdict.scaling, verdict.after_restart
+        step = Step(*way, *estimates, forget, report.unbatched)
+        return _Model(*self.rule.learn_in_solve(memory, notes, pair, step), saved), pair
+
+    def _choose_direction(
+        self, search: _Search, model: _Model, report: Report, pair: SecantPair, verdict: Verdict
+    ) -> _Search:
+        point, last, unbatched = verdict.point, report.search, report.unbatched
+        needed = verdict.needs_direction & (verdict.status == RUNNING)
+
+        def new_search() -> _Search:
+            hessian = functools.partial(self.objective.model_product, point.params)
+            trusted = needed & verdict.trusts_direction
+            context = Context(vectors.widen(point.grad), pair, hessian, trusted, unbatched)
+            direction = feasible_direction(self.rule, model.memory, context, point.params, self.box)
+            direction, slope, stage, step = self._termination.steer(verdict, direction, unbatched)
+            history = self.method.remember(search.history, last.origin, last.best, pair.taken)
+            history = select(verdict.action == go.RETRY, search.history, history)
+            value, noise = point.value.astype(slope.dtype), verdict.accuracy.measured
+            state = machine.start(self.method, history, value, slope, noise)
+            state = state._replace(step=jnp.where(stage == go.SEARCH, state.step, step))
+            return _Search(direction, stage, state, history)
+
+        same_line = search._replace(stage=verdict.stage, state=last._replace(step=verdict.step))
+        return choose(needed, new_search, same_line, unbatched)
+
+    def _count(
+        self, state: _State, model: _Model, search: _Search, report: Report, verdict: Verdict
+    ) -> tuple[Scalar, Scalar, Scalar]:
+        """The status and the two counts. A watcher hears of them."""
+        stepped = report.accepted | (verdict.action == go.FALL_BACK)
+        num_iters = state.num_iters + stepped.astype(jnp.int32)
+        num_evals = state.num_evals + report.running.astype(jnp.int32)
+        predicted = -0.5 * search.state.origin.slope
+        converged = self.rule.has_converged(model.memory, predicted, verdict.point)
+        status = first_match(
+            (~report.running, state.status),
+            (report.is_start & ~report.is_finite, code(Status.NON_FINITE)),
+            *([] if self.box is None else [(~self.box.valid, code(Status.STALLED))]),
+            (verdict.needs_direction & ~verdict.drops_model & converged, code(Status.SUCCESS)),
+            (verdict.status != RUNNING, verdict.status),
+            (~self.method.in_range(), code(Status.STALLED)),
+            (_is_spent(num_iters, self.max_iters), code(Status.MAX_ITERS)),
+            (_is_spent(num_evals, self.max_evals), code(Status.MAX_EVALS)),
+            otherwise=RUNNING,
+        )
+        if self.watcher is not None:
+            ended = report.running & (status != RUNNING)
+            self.watcher.tell(stepped, ended, num_iters, verdict.point)
+        return status, num_iters, num_evals
+
     def _line(self, state: _State) -> Line:
-        return Line(state.place.point.params, state.course.direction, self.box)
+        return Line(state.iterates.point.params, state.search.direction, self.box)
 
-    def _carry_on(self, state: _State, place: Place, fell: Flag) -> _Plan:
-        no, value = jnp.zeros((), bool), self._level(place.point)
-        fresh = stopping.blank(jnp.zeros_like(value))._replace(level=value)
-        progress = select(fell, fresh, state.lore.progress)
-        return _Plan(
-            place.point,
-            progress,
-            state.rounds,
-            Decision(*[no] * 5),
-            Ruling(no, no, no),
-            state.lore.units,
-        )
-
-    def _review(self, state: _State, place: Place, floor: Floor, event: Event) -> _Plan:
-        report = Report(
-            ended=event.search_ended,
-            failed=event.failed,
-            misled=event.misled,
-            lowest_value=self._level(place.passed),
-            gain=-0.5 * state.course.step * state.course.search.origin.slope,
-            promise=stiffness.promise(place.stiffness, free(place.point, self.box)).astype(
-                self.gtol.dtype
-            ),
-            insists=self.gtol_is_given & self._is_flat(place.point, stopping.REACH),
-        )
-        progress, decision = stopping.decide(state.lore.progress, report, floor)
-        next_rounds, ruling = rounds.rule(state.rounds, event, floor, state.num_evals)
-        progress = select(ruling.again, stopping.blank(jnp.zeros_like(floor.value)), progress)
-        point = select(decision.fall_back, place.passed, place.point)
-        units = stiffness.units(place.stiffness, free(point, self.box).grad, floor)
-        return _Plan(point, progress, next_rounds, decision, ruling, units)
-
-    def _learn(
-        self,
-        state: _State,
-        last: Course,
-        event: Event,
-        move: Move,
-        plan: _Plan,
-        floor: Floor,
-        alone: bool,
-    ) -> tuple[_Lore, Move]:
-        """Also returns the move as the rule saw it."""
-        lore, forget = state.lore, plan.decision.restart | plan.ruling.again
-        move = move._replace(
-            grad_change=confined_change(
-                move.grad_change, move.params_change, plan.point.params, self.box
-            ),
-            taken=move.taken & ~plan.decision.restart,
-            units=plan.units,
-            restarted=lore.progress.restarted,
-            age=lore.age,
-            hint=self.memory,
-            earlier_change=lore.last_change,
-        )
-        kept = lore.kept
-        if kept is not None:
-            dropped = plan.progress.restarted | plan.rounds.repeating | forget
-            kept = keepsake.review(kept, lore.memory, move, dropped, floor, alone)
-        history = self.method.remember(
-            lore.history, last.search.origin, last.search.best, move.taken
-        )
-        history = select(event.search_ended, history, lore.history)
-        memory = self.rule.learn(lore.memory, move, forget, alone)
-        age = jnp.where(forget, 0, lore.age + move.taken.astype(jnp.int32))
-        change = lore.last_change and select(move.taken, move.grad_change, lore.last_change)
-        return _Lore(memory, age, change, history, plan.progress, plan.units, kept), move
-
-    def _turn(
-        self,
-        plan: _Plan,
-        floor: Floor,
-        lore: _Lore,
-        last: Course,
-        move: Move,
-        needed: Flag,
-        alone: bool,
-    ) -> Course:
-        """The next course: the rule's direction, or else steepest descent in the right units."""
-        point, decision = plan.point, plan.decision
-        grad, floor = vectors.widen(point.grad), floor._replace(value=self._level(point))
-        # A search that was merely cut short could not mend a rough first trial either.
-        cut_short = last.search.status == code(Status.MAX_EVALS)
-        checking = decision.probe | decision.settled | (last.stage == course.PROBE)
-        afresh = checking | (decision.restart & ~cut_short)
-        hessian = functools.partial(self.objective.model_product, point.params)
-        turn = Turn(grad, move, hessian, needed & ~afresh, alone)
-        usual = confined_direction(self.rule, lore.memory, turn, point.params, self.box)
-        slope = vectors.dot(grad, usual).astype(self.gtol.dtype)
-        converged = decision.near_floor & (-0.5 * slope <= floor.spent)
-
-        def in_own_units() -> tuple[Leaves, Scalar, Scalar, Scalar]:
-            direction = stiffness.descent(plan.units, vectors.widen(free(point, self.box).grad))
-            slope = vectors.dot(grad, direction).astype(self.gtol.dtype)
-            stage = first_match(
-                (converged | decision.settled, course.GLANCE),
-                (decision.probe, course.PROBE),
-                otherwise=course.SEARCH,
-            )
-            return direction, slope, stage, course.first_check(stage, slope, floor)
-
-        searching = usual, slope, jnp.asarray(course.SEARCH), slope
-        direction, slope, stage, step = choose(afresh | converged, in_own_units, searching, alone)
-        ahead = course.begin(self.method, lore.history, direction, slope, floor)
-        return course.at(ahead, stage, jnp.where(stage == course.SEARCH, ahead.step, step))
-
-    def _floor(self, place: Place, measured: Scalar) -> Floor:
-        eps = vectors.epsilon([self.params, place.point.value])
-        value, first = self._level(place.point), self._level(place.anchor)
-        return floor_at(value, first, place.grain, self.method.noise, measured, eps)
-
-    def _is_flat(self, point: Point, within: float = 1.0) -> Flag:
-        return vectors.within(free(point, self.box).grad, within * self.gtol)
-
-    def _level(self, point: Point) -> Scalar:
-        """The value of `point` in the dtype of the search."""
-        return point.value.astype(self.gtol.dtype)
+    @property
+    def _termination(self) -> Termination:
+        noise = self.method.noise
+        return Termination(self.gtol, self.gtol_is_given, noise, self.measures_noise, self.box)
 
 
 def _is_spent(count: Scalar, budget: Scalar) -> Flag:

@@ -4,9 +4,10 @@ import dataclasses
 
 import jax
 
+from jaxwolfe.derivatives import implicit
 from jaxwolfe.engine.run import run
 from jaxwolfe.linalg import vectors
-from jaxwolfe.loops import curvature, implicit
+from jaxwolfe.loops import curvature
 from jaxwolfe.loops.curvature import Curvature
 from jaxwolfe.loops.solve import Solution, SolveProblem
 from jaxwolfe.objective.packing import pack, packer

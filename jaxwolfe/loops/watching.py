@@ -40,9 +40,9 @@ class _Host:
         self.bar: Any = None
         self.lock = threading.Lock()
 
-    def hear(self, stepped: bool, ended: bool, num_iters: int, point: Any, held: Any) -> None:
+    def hear(self, stepped: bool, ended: bool, num_iters: int, point: Any, fixed: Any) -> None:
         if self.callback is not None and stepped:
-            skeleton = Skeleton(self.structure, self.taken, tuple(self.settings.fill(held)))
+            skeleton = Skeleton(self.structure, self.taken, tuple(self.settings.fill(fixed)))
             grad = skeleton.fill_only(leaf.conj() for leaf in self._unpacked(point.grad))
             params = skeleton.fill(self._unpacked(point.params))
             with self.jax_settings():
@@ -77,13 +77,13 @@ class Watcher:
     """The loop knows its host by a number, which is data. So a new callback compiles nothing."""
 
     number: Any
-    held: Leaves
+    fixed: Leaves
     """The arrays among the leaves of params that do not move."""
     resident: _Host | None = static()
     """In a program of the user's, the host itself, which must live as long as that does."""
 
     def tell(self, stepped: Flag, ended: Flag, num_iters: Scalar, point: Point) -> None:
-        news = self.number, stepped, ended, num_iters, point._replace(aux=[]), self.held
+        news = self.number, stepped, ended, num_iters, point._replace(aux=[]), self.fixed
         deliver = functools.partial(_deliver, self.resident)
         lax.cond(stepped | ended, lambda: host.call(deliver, *news), lambda: None)
 
@@ -99,14 +99,14 @@ def watcher_for(
         check_function("callback", callback)
     if callback is None and not progress:
         return None
-    held, settings = trees.split(list(skeleton.rest), trees.is_array)
+    fixed, settings = trees.split(list(skeleton.rest), trees.is_array)
     layout = skeleton.structure, skeleton.taken, settings, [leaf.shape for leaf in params]
     listener = _Host(callback, bool(progress), layout)
     if not is_eager():
-        return Watcher(number=np.zeros(1, np.uint32), held=held, resident=listener)
+        return Watcher(number=np.zeros(1, np.uint32), fixed=fixed, resident=listener)
     _hosts[key := next(_numbers) % 2**32] = listener
     with jax.core.eval_context():
         number = jax.device_put(np.array([key], np.uint32))
     # The host lives as long as its number, which a trace may keep as a constant.
     weakref.finalize(number, id, listener)
-    return Watcher(number=number, held=held, resident=None)
+    return Watcher(number=number, fixed=fixed, resident=None)

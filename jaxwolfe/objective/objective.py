@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
+from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend.cpu import trigonometry
 from jaxwolfe.common import Scalar, is_traced, pytree_class, static
-from jaxwolfe.engine import mesh_axes
-from jaxwolfe.engine.cpu import trigonometry
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.program import Program
 from jaxwolfe.objective.reuse import differentiable

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 from jax.flatten_util import ravel_pytree
 
-from jaxwolfe.engine import mesh_axes
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.objective.program import Program, stage

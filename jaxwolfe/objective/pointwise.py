@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
-from jaxwolfe.engine.cpu.kernel import ELEMENTWISE
+from jaxwolfe.backend.cpu.kernel import ELEMENTWISE
 
 MIXED = -1
 """In place of an axis: an entry of the data reaches several places of the array."""

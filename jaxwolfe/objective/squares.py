@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.backend.cpu import kernel, trigonometry
 from jaxwolfe.common import pytree_class, static
-from jaxwolfe.engine.cpu import kernel, trigonometry
 from jaxwolfe.linalg import dense
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.objective.program import Program

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, Scalar, check_function
-from jaxwolfe.engine import mesh_axes
 from jaxwolfe.objective import precision, trees
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.objective.program import stage
@@ -52,18 +52,18 @@ def trace_objective(
 
 
 def _trace(call: Call, params: Leaves, skeleton: Skeleton) -> tuple[Objective, Skeleton]:
-    held, settings = trees.split(list(skeleton.rest), trees.is_array)
+    fixed, settings = trees.split(list(skeleton.rest), trees.is_array)
     shell = dataclasses.replace(skeleton, rest=())
 
     def flat(params: Leaves, others: Any) -> tuple[Leaves, Skeleton]:
-        args, kwargs, held = others
-        output = call.fun(shell.fill(params, settings.fill(held)), *args, **kwargs)
+        args, kwargs, fixed = others
+        output = call.fun(shell.fill(params, settings.fill(fixed)), *args, **kwargs)
         value, aux = _check_output(output, call.has_aux, call.name)
         arrays, aux_skeleton = trees.split(aux, trees.is_array)
         return [value, *map(_strong, arrays)], aux_skeleton
 
     try:
-        others, exact = (call.args, call.kwargs, held), precision.needs_of(call.fun)
+        others, exact = (call.args, call.kwargs, fixed), precision.needs_of(call.fun)
         program, data, aux = stage(flat, params, others, exact=exact)
     except jax.errors.TracerBoolConversionError as error:
         error.add_note(

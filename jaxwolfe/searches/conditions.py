@@ -69,10 +69,10 @@ def tolerated(origin: Origin, noise: Scalar) -> Scalar:
 
 
 def lost_in_noise(origin: Origin, trial: Trial, noise: Scalar) -> Flag:
-    """Whether both the change of value and the decrease that φ'(0) promises are too small to see.
+    """Whether both the change of value and the decrease that φ'(0) predicts are too small to see.
 
     Without the second test, a far point that happens to be level with the start would pass.
     """
     limit = allowance(origin, noise)
-    promised = -0.5 * trial.step * origin.slope
-    return (jnp.abs(trial.value - origin.value) <= limit) & (promised <= limit)
+    predicted = -0.5 * trial.step * origin.slope
+    return (jnp.abs(trial.value - origin.value) <= limit) & (predicted <= limit)

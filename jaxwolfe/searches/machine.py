@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, Scalar, first_match, select
-from jaxwolfe.engine.branches import choose
 from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.method import Method, Proposal
@@ -62,14 +62,14 @@ def start(
     )
 
 
-@functools.partial(jax.jit, static_argnames="alone")
+@functools.partial(jax.jit, static_argnames="unbatched")
 def advance(
-    method: Method, state: SearchState, value: Scalar, slope: Scalar, moved: Flag, alone: bool
+    method: Method, state: SearchState, value: Scalar, slope: Scalar, moved: Flag, unbatched: bool
 ) -> tuple[SearchState, Flag]:
     """Take in φ and φ' at `state.step`. Also returns whether this trial is now `state.best`.
 
-    `moved` is false if the step was too short to change any parameter. `alone` is true outside a
-    batch, where work that is not needed can be skipped.
+    `moved` is false if the step was too short to change any parameter. `unbatched` is true outside
+    a batch, where work that is not needed can be skipped.
     """
     running, finite = state.status == RUNNING, jnp.isfinite(value) & jnp.isfinite(slope)
     counted = state._replace(num_evals=state.num_evals + running.astype(jnp.int32))
@@ -78,12 +78,12 @@ def advance(
     exact &= method.accepts(state.origin, trial)
     yes, success = jnp.ones((), bool), jnp.asarray(code(Status.SUCCESS))
     accepted = counted._replace(best=trial, saw_finite=yes, status=success), yes
-    refuse = functools.partial(_refuse, method, counted, trial, finite, moved, alone)
-    return choose(~exact, refuse, accepted, alone)
+    refuse = functools.partial(_refuse, method, counted, trial, finite, moved, unbatched)
+    return choose(~exact, refuse, accepted, unbatched)
 
 
 def _refuse(
-    method: Method, state: SearchState, trial: Trial, finite: Flag, moved: Flag, alone: bool
+    method: Method, state: SearchState, trial: Trial, finite: Flag, moved: Flag, unbatched: bool
 ) -> tuple[SearchState, Flag]:
     """`advance` for a trial, already counted, that does not meet the conditions exactly."""
     origin, running, num_evals = state.origin, state.status == RUNNING, state.num_evals
@@ -96,7 +96,7 @@ def _refuse(
     unseen = finite & (~moved | lost_in_noise(origin, trial, method.noise))
     propose = functools.partial(method.propose, state.notes, origin, trial, unseen, count)
     unread = Proposal(state.notes, state.step, approximate)
-    notes, step, stalled = choose(~approximate, propose, unread, alone)
+    notes, step, stalled = choose(~approximate, propose, unread, unbatched)
     longest = _longest_step(method)
     capped = (trial.step >= longest) & (step > trial.step)
     stalled |= ~(step > 0)

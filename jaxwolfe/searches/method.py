@@ -144,7 +144,7 @@ class Method:
             name: options.as_scalar(name, value, dtype)
             for name, value in (self.defaults(eps) | given).items()
         }
-        valid = options.all_hold(self.requirements, scalars)
+        valid = functools.reduce(operator.and_, (r.is_met(scalars) for r in self.requirements))
         library = jnp if is_traced(valid) else np
         budget = library.where(valid, scalars["max_evals"], np.zeros((), dtype))
         return dataclasses.replace(self, **scalars | {"max_evals": budget})

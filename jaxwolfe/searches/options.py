@@ -10,11 +10,16 @@ from jaxwolfe.common import Option, is_traced
 
 
 class Requirement(NamedTuple):
-    """A rule on the options called `names`."""
+    """A condition on the options called `names`."""
 
     names: tuple[str, ...]
     text: str
     holds: Callable[..., Any]
+
+    def is_met(self, options: Mapping[str, Option]) -> Any:
+        """A flag that may be traced. Options that are not there break nothing."""
+        with np.errstate(invalid="ignore"):
+            return not options.keys() >= {*self.names} or self.holds(*map(options.get, self.names))
 
 
 def between(name: str, low: float, high: float) -> Requirement:
@@ -36,25 +41,13 @@ def whole(name: str, low: int) -> Requirement:
 
 def check_concrete(requirements: Iterable[Requirement], options: Mapping[str, Option]) -> None:
     """Raise for the first requirement broken by options that are neither traced nor `None`."""
-    for names, text, holds in requirements:
-        values = [options[name] for name in names]
-        if any(value is None for value in values) or is_traced(values):
+    for requirement in requirements:
+        given = {name: options[name] for name in requirement.names}
+        if any(value is None for value in given.values()) or is_traced(given):
             continue
-        arrays = [_as_real(name, value) for name, value in zip(names, values, strict=True)]
-        with np.errstate(invalid="ignore"):
-            if not np.all(holds(*arrays)):
-                got = " and ".join(f"{name}={options[name]}" for name in names)
-                raise ValueError(f"Expected {text}, got {got}.")
-
-
-def all_hold(requirements: Iterable[Requirement], options: Mapping[str, Option]) -> Any:
-    """Whether the `options` that are there meet the requirements: a flag that may be traced."""
-    valid = np.True_
-    for names, _, holds in requirements:
-        if all(name in options for name in names):
-            with np.errstate(invalid="ignore"):
-                valid = holds(*(options[name] for name in names)) & valid
-    return valid
+        if not np.all(requirement.is_met({name: _as_real(name, given[name]) for name in given})):
+            got = " and ".join(f"{name}={value}" for name, value in given.items())
+            raise ValueError(f"Expected {requirement.text}, got {got}.")
 
 
 def _as_real(name: str, value: Option) -> np.ndarray:

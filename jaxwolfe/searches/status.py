@@ -17,7 +17,7 @@ class Status(enum.IntEnum):
     """The conditions asked for hold. For `minimize`: the gradient test."""
     APPROXIMATE = 1
     """The decrease is too small to see, but the slopes show a good step.
-    For `minimize`: it ended at the rounding floor."""
+    For `minimize`: it is as near a minimum as rounding allows."""
     MAX_STEP = 2
     """Still descending at `max_step`."""
     MAX_EVALS = 3

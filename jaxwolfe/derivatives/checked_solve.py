@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, Scalar, select
-from jaxwolfe.engine import mesh_axes
 from jaxwolfe.linalg import conjugate_gradients, vectors
 from jaxwolfe.linalg.dense import identity_like, inverse_root
 
@@ -89,7 +89,7 @@ def _dense(product: Product, like: jax.Array, eps: float) -> Inverse:
         shares = inverses * jnp.sum(axes * residual[None], axis=1)
         return jnp.sum(basis * shares[None], axis=1)
 
-    def hidden_error(size: Scalar, reach: Scalar) -> Scalar:
+    def hidden_error(size: Scalar, extent: Scalar) -> Scalar:
         return eps * size * vectors.largest(inverses)  # The target's own rounding, magnified.
 
     scaled = _scaled(product, scale)
@@ -111,9 +111,9 @@ def _iterative(product: Product, like: jax.Array, eps: float) -> Inverse:
 
     is_too_soft = _is_too_soft(scaled, correct, scale, eps)
 
-    def hidden_error(size: Scalar, reach: Scalar) -> Scalar:
+    def hidden_error(size: Scalar, extent: Scalar) -> Scalar:
         # The corrections are blind to curvature below the shift.
-        return jnp.where(is_too_soft | (ROUNDING * eps * reach > size), reach, 0)
+        return jnp.where(is_too_soft | (ROUNDING * eps * extent > size), extent, 0)
 
     def share_that_bends(change: jax.Array) -> Scalar:
         # Unless the matrix `is_too_soft`, what is not flat has at least this curvature.
@@ -187,6 +187,8 @@ class _Pass(NamedTuple):
     change: Scalar
     """The size of that correction, which estimates the error before it."""
     passes: Scalar
+    is_drift: Flag
+    """Whether that correction was only rounding along flat directions, and so was not made."""
 
 
 def _refined(
@@ -215,21 +217,20 @@ def _refined(
             unexplained, whole = vectors.largest(residual), vectors.largest(change)
             real = share_that_bends(change) * whole
             is_drift = real < jnp.minimum(whole, eps**0.25 * vectors.largest(state.solution))
-            kept = _Pass(state.solution, unexplained, real, jnp.full_like(state.passes, MAX_PASSES))
-            moved = _Pass(state.solution + change, unexplained, whole, state.passes + 1)
-            return select(is_drift, kept, moved)
+            after = select(is_drift, (state.solution, real), (state.solution + change, whole))
+            return _Pass(after[0], unexplained, after[1], state.passes + 1, is_drift)
 
         def unsettled(state: _Pass) -> Flag:
             moving = state.change > math.sqrt(eps) * vectors.largest(state.solution)
-            return moving & (state.passes < MAX_PASSES)
+            return moving & ~state.is_drift & (state.passes < MAX_PASSES)
 
-        start = _Pass(jnp.zeros_like(target), size, size, jnp.zeros((), jnp.int32))
+        start = _Pass(jnp.zeros_like(target), size, size, jnp.int32(0), jnp.bool(False))
         end = mesh_axes.while_loop(
             unsettled, improve, start, mesh_axes.varying_axes((target, scale))
         )
-        reach = vectors.largest(end.solution)
-        accurate = end.change + hidden_error(size, reach) <= eps**0.25 * reach
-        solved = end.unexplained <= math.sqrt(eps) * size + ROUNDING * eps * norm * reach
+        extent = vectors.largest(end.solution)
+        accurate = end.change + hidden_error(size, extent) <= eps**0.25 * extent
+        solved = end.unexplained <= math.sqrt(eps) * size + ROUNDING * eps * norm * extent
         return jnp.where(size == 0, 0, jnp.where(accurate & solved, scale * end.solution, jnp.nan))
 
     return solve

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxwolfe.engine import mesh_axes
-from jaxwolfe.engine.cpu import kernel
+from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend.cpu import kernel
 
 MAX_ROWS, LANES = 32, 16
 

@@ -2,15 +2,17 @@
 
 The gap of a trial is its change of value, less the change that its two slopes predict. As the step
 shrinks, smooth curvature makes the gap vanish quickly, a kink or a wrong gradient makes it shrink
-in proportion, and noise leaves it as it is.
+in proportion, and noise leaves it as it is. Moré and Wild's ECNoise reads the noise from a table of
+differences of further values; with slopes at hand, the trials of a search are enough.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Scalar, first_match
+from jaxwolfe.common import Flag, Scalar, first_match
 from jaxwolfe.searches.conditions import Origin, Trial
+from jaxwolfe.termination.accuracy import Accuracy
 
 PERSISTENCE = 3.0
 """A gap is noise if, for its step, it is this many times that of a longer trial."""
@@ -28,42 +30,48 @@ OUTGROWN = 100.0
 """A step that gains this many times the noise has left the place where it was measured."""
 
 
-class Gauge(NamedTuple):
-    noise: Scalar
+class NoiseEstimate(NamedTuple):
+    level: Scalar
     """The absolute error measured in a value; 0 until one shows."""
     expected_gap: Scalar
     """That of the next trial if the gradient is to blame. Infinite if there is nothing to blame."""
 
 
-def blank(noise: Scalar) -> Gauge:
-    return Gauge(noise, jnp.full_like(noise, jnp.inf))
+def blank(level: Scalar) -> NoiseEstimate:
+    return NoiseEstimate(level, jnp.full_like(level, jnp.inf))
 
 
 def gap_of(origin: Origin, trial: Trial) -> Scalar:
     return trial.value - origin.value - 0.5 * trial.step * (origin.slope + trial.slope)
 
 
-def after_step(gauge: Gauge, origin: Origin, trial: Trial) -> Gauge:
+def after_step(
+    estimate: NoiseEstimate, origin: Origin, trial: Trial, is_start: Flag
+) -> NoiseEstimate:
     """Take in an accepted `trial`. The noise falls with the value."""
     gain, shrinkage = origin.value - trial.value, jnp.abs(trial.value / origin.value)
     share = first_match(
-        (gain > OUTGROWN * gauge.noise, 0),
-        ((gain > gauge.noise) & (shrinkage < 1), shrinkage),
+        (is_start | (gain > OUTGROWN * estimate.level), 0),
+        ((gain > estimate.level) & (shrinkage < 1), shrinkage),
         otherwise=1,
     )
-    return blank(share * gauge.noise)
+    return blank(share * estimate.level)
 
 
 def after_refusal(
-    gauge: Gauge, origin: Origin, trial: Trial, next_step: Scalar, allowed: Scalar, size: Scalar
-) -> Gauge:
-    """Take in a refused `trial`, after which comes `next_step`. `size` is that of the values."""
-    gap = jnp.abs(gap_of(origin, trial))
+    estimate: NoiseEstimate, origin: Origin, trial: Trial, next_step: Scalar, accuracy: Accuracy
+) -> NoiseEstimate:
+    """Take in a refused `trial`, after which comes `next_step`."""
+    gap, allowed = jnp.abs(gap_of(origin, trial)), accuracy.noise
     unexplained = gap > trial.step * jnp.maximum(jnp.abs(origin.slope), jnp.abs(trial.slope))
-    unexplained &= gap <= MAX_SHARE * size
+    unexplained &= gap <= MAX_SHARE * accuracy.size
     numb = trial.value == origin.value  # It has lost the digits in which it should have changed.
-    persists = (gap > PERSISTENCE * gauge.expected_gap) | (numb & (gauge.expected_gap < jnp.inf))
-    sample = jnp.maximum(gap, SECOND_LOOK * gauge.expected_gap)  # Or the gap before, within reason.
+    persists = (gap > PERSISTENCE * estimate.expected_gap) | (
+        numb & (estimate.expected_gap < jnp.inf)
+    )
+    sample = jnp.maximum(
+        gap, SECOND_LOOK * estimate.expected_gap
+    )  # Or the gap before, within reason.
     is_noise = persists & (sample > allowed) & (numb | unexplained)
     expected_gap = first_match(
         (is_noise | (gap <= allowed), jnp.inf),
@@ -71,4 +79,4 @@ def after_refusal(
         (unexplained & (next_step < trial.step), gap * next_step / trial.step),
         otherwise=jnp.inf,
     )
-    return Gauge(jnp.where(is_noise, MARGIN * sample, gauge.noise), expected_gap)
+    return NoiseEstimate(jnp.where(is_noise, MARGIN * sample, estimate.level), expected_gap)

@@ -1,4 +1,4 @@
-"""Derivative rules. The loops themselves are never differentiated; these go around them."""
+"""The derivative of a point that a loop has evaluated, and helpers for symbolic zeros."""
 
 from collections.abc import Callable
 from typing import Any

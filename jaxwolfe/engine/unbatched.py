@@ -4,10 +4,9 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jaxwolfe.backend import cache
+from jaxwolfe.backend import cache, mesh_axes
+from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.common import PyTree
-from jaxwolfe.engine import mesh_axes
-from jaxwolfe.engine.cpu import kernel
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.objective.objective import Point
 
@@ -33,7 +32,7 @@ def run_plainly(problem: Problem, state: Any = None) -> PyTree:
 
 @cache.jit
 def _advance(problem: Problem, state: Any, point: Point) -> Any:
-    return problem.advance(state, point, alone=True)
+    return problem.advance(state, point, unbatched=True)
 
 
 def _loop(problem: Problem, state: Any, advance: Callable[[Problem, Any, Point], Any]) -> PyTree:

@@ -1,5 +1,6 @@
 """The derivatives of a minimum, by the implicit function theorem."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,11 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxwolfe.linalg import checked_solve, vectors
+from jaxwolfe.derivatives import checked_solve
+from jaxwolfe.derivatives.checked_solve import Product
+from jaxwolfe.derivatives.tangents import tangent
+from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box, restricted, without
-from jaxwolfe.linalg.checked_solve import Product
-from jaxwolfe.loops.derivatives import tangent
 from jaxwolfe.objective.objective import NO_HESSIAN, Objective, Point
 from jaxwolfe.objective.trees import Leaves
 
@@ -28,11 +30,11 @@ def _as_minimum_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         return point, jax.tree.map(_no_change, point)
     params, grad = point.params, point.grad
     assert grad is not None
-    held = None if box is None else box.held(params, grad)
+    active = None if box is None else box.active(params, grad)
 
     def pinned(box: Box | None, params: Leaves) -> Leaves:
-        """`params`, of which those that a bound holds move with it."""
-        if box is None or held is None:
+        """`params`, of which those at an active bound move with it."""
+        if box is None or active is None:
             return params
         sides = [
             jnp.where(g.real >= 0, jnp.where(x.real == low, low, high), high)
@@ -40,36 +42,27 @@ def _as_minimum_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         ]
         return [
             jnp.where(flags, side.astype(x.dtype), x)
-            for flags, side, x in zip(held, sides, params, strict=True)
+            for flags, side, x in zip(active, sides, params, strict=True)
         ]
 
-    def change(function: Callable[[Objective, Leaves], Any]) -> Any:
-        """That of `function`, while the free parameters stand still."""
+    def change(function: Callable[[Objective, Leaves], Any], moved: Leaves | None = None) -> Any:
+        """That of `function`, while the free parameters stand still or once they have `moved`."""
+        changes = *tangents[:2], moved or jax.tree.map(_no_change, params)
         return tangent(
-            lambda f, box: function(f, pinned(box, params)), (objective, box), tangents[:2]
+            lambda f, box, x: function(f, pinned(box, x)), (objective, box, params), changes
         )
 
-    def push_after(moved: Leaves) -> Leaves:
-        """The change of the gradient once they have `moved` too."""
-        return tangent(
-            lambda f, box, x: f.evaluate(pinned(box, x)).grad,
-            (objective, box, params),
-            (*tangents[:2], moved),
-        )
+    push = functools.partial(change, lambda f, x: f.evaluate(x).grad)
 
     # The value does not feel a move of the free parameters, so it needs no Hessian.
     value, grad_change = change(lambda f, x: f(x)[0]), jax.tree.map(_no_change, grad)
     if objective.multiplier(params) is None:
         moved = change(_refuse)
-        grad_change = grad_change if held is None else moved
+        grad_change = grad_change if active is None else moved
     else:
-        push = change(lambda f, x: f.evaluate(x).grad)
-        moved = _response(objective, params, push, push_after, held)
-        if held is not None:
-            pull = vectors.cast_like(objective.hessian_product(params)(moved), params)
-            grad_change = [
-                jnp.where(flags, a + b, 0) for flags, a, b in zip(held, push, pull, strict=True)
-            ]
+        moved = _response(objective, params, push, active)
+        if active is not None:
+            grad_change = without([~flags for flags in active], push(moved))
             moved = list(map(jnp.add, moved, change(lambda _, x: x)))
     aux = []
     if objective.has_aux:
@@ -85,26 +78,22 @@ def _no_change(leaf: jax.Array) -> SymbolicZero:
 
 
 def _response(
-    objective: Objective,
-    params: Leaves,
-    push: Leaves,
-    push_after: Callable[[Leaves], Leaves],
-    held: Leaves | None,
+    objective: Objective, params: Leaves, push: Callable[..., Leaves], active: Leaves | None
 ) -> Leaves:
-    """The dx with H·dx = −`push`, among the components that are not `held`.
+    """The dx with H·dx = −`push()`, among the components that are not `active`.
 
     In reverse mode the solution can be so long that its rounding outweighs the derivative, which no
     check of the solve can see. A second solve, of the push that is left, cancels that rounding.
     """
     # The Hessian of complex parameters is linear only over the reals.
-    restore = vectors.ravel_real(push)[1]
+    restore = vectors.ravel_real(params)[1]
 
     def free(tree: Leaves) -> Leaves:
-        return tree if held is None else without(held, tree)
+        return tree if active is None else without(active, tree)
 
     def real_product(objective: Objective, params: Leaves) -> Product:
         product = objective.hessian_product(params)
-        product = product if held is None else restricted(held, product)
+        product = product if active is None else restricted(active, product)
         return lambda vector: vectors.ravel_real(product(restore(vector)))[0]
 
     fixed = lax.stop_gradient((objective, params))
@@ -120,10 +109,10 @@ def _response(
         return free(vectors.cast_like(restore(change), params))
 
     if rough is None:
-        return answer(push, checked, checked)
+        return answer(push(), checked, checked)
     # Reverse mode runs the two backwards, and the checked one must still come first.
-    moved = answer(push, checked, rough)
-    return list(map(jnp.add, moved, answer(push_after(moved), rough, checked)))
+    moved = answer(push(), checked, rough)
+    return list(map(jnp.add, moved, answer(push(moved), rough, checked)))
 
 
 @jax.custom_vjp

@@ -1,6 +1,6 @@
 """Has XLA compile a whole loop over small arrays as one CPU kernel.
 
-Otherwise each array of a trip gets a kernel of its own, and on a small problem compiling and
+Otherwise each array of an iteration gets a kernel of its own, and on a small problem compiling and
 launching those costs many times the arithmetic. XLA does this unasked for loops that it finds
 small enough, which before JAX 0.12 is only the tiniest. It marks them with the attribute set here.
 
@@ -75,7 +75,7 @@ def call_if_it_fits(function: Callable[..., T], *args: Any) -> T:
     return call(function, *args) if fits(function, *args) else function(*args)
 
 
-@cache.with_static(0)
+@functools.partial(cache.jit, static_argnums=(0,))
 def _with_arguments(function: Callable[..., T], args: Any) -> tuple[T, Any]:
     """An argument that is returned stays in use, whatever XLA simplifies."""
     return lax.optimization_barrier((function(*args), args))

@@ -1,0 +1,30 @@
+"""Two ways to choose between values: an unbatched problem can skip work, and a lane cannot."""
+
+from collections.abc import Callable
+
+import jax
+from jax import lax
+
+from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend.mesh_axes import Axes
+from jaxwolfe.common import Flag, T
+
+
+def choose(flag: Flag, compute: Callable[[], T], otherwise: T, unbatched: bool) -> T:
+    """`compute() if flag else otherwise`."""
+    return either(flag, compute, lambda: otherwise, unbatched, mesh_axes.varying_axes(otherwise))
+
+
+def either(
+    flag: Flag, yes: Callable[[], T], no: Callable[[], T], unbatched: bool, axes: Axes = frozenset()
+) -> T:
+    """`yes() if flag else no()`. Inside `shard_map`, it varies over `axes` and those of `flag`."""
+    if not unbatched:
+        # Without the barrier, XLA repeats the work in the kernel of every array that depends on it.
+        return jax.tree.map(
+            lambda a, b: a if a is b else lax.optimization_barrier(lax.select(flag, a, b)),
+            yes(),
+            no(),
+        )
+    axes |= mesh_axes.varying_axes(flag)
+    return lax.cond(flag, lambda: mesh_axes.vary(yes(), axes), lambda: mesh_axes.vary(no(), axes))

@@ -1,0 +1,1 @@
+"""Derivative rules. The loops themselves are never differentiated; these go around them."""

@@ -1,0 +1,34 @@
+"""One step of a solver, and what it did to the gradient."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxwolfe.common import Flag, PyTree, Scalar
+from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.box import Box, without
+
+
+class SecantPair(NamedTuple):
+    s: PyTree
+    """The change of the parameters."""
+    y: PyTree
+    """The change of the gradient."""
+    sy: Scalar
+    taken: Flag
+    """False if the step was not taken, so that there is nothing to learn from."""
+
+    @property
+    def is_usable(self) -> Flag:
+        """Whether it may enter a positive definite model."""
+        ratio = self.sy / vectors.dot(self.y, self.y)
+        positive = (self.sy > 0) & (ratio > 0)
+        return self.taken & positive & jnp.isfinite(1 / self.sy) & jnp.isfinite(ratio)
+
+
+def free_change(s: PyTree, y: PyTree, params: PyTree, box: Box | None) -> PyTree:
+    """`y` without the components that stayed on a bound, whose curvature is of no use."""
+    if box is None:
+        return y
+    on_bound = box.blocked(params, vectors.zeros_like(params))
+    return without([flags & (part == 0) for flags, part in zip(on_bound, s, strict=True)], y)

@@ -1,0 +1,108 @@
+"""The attainable accuracy: what rounding hides at a point, in units of the objective's value.
+
+Minuit likewise stops once its estimated distance to the minimum is below eps·|value|. Here the last
+places of the parameters and any measured noise count too.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.common import Scalar
+from jaxwolfe.linalg import vectors
+from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.searches.conditions import Origin, allowance
+
+GRADIENT_ROUNDING = 100.0
+"""A gradient that is all rounding predicts up to this many times eps² of what varies..."""
+
+LAST_PLACES = 2.0
+"""...and what it would gain by moving every parameter this many units in its last place."""
+
+NEGLIGIBLE = 1e-3
+"""The share of the noise that is not worth another evaluation once a solve is stuck."""
+
+SLIGHT = 1e-4
+"""A gradient that is right to 1% forgoes this share of the values in play."""
+
+OF_REDUCTION, OF_VALUE = 2e-3, 0.03
+"""A start near the minimum has little in play. Then what is within both these shares will do."""
+
+
+class Accuracy(NamedTuple):
+    value: Scalar
+    reduction: Scalar
+    """The actual one, since the restart point."""
+    assumed: Scalar
+    measured: Scalar
+    """The noise in a value, as assumed from its size and as the trials have shown it."""
+    last_place: Scalar
+    """The change of value from the last places of the parameters and of the value itself."""
+    arithmetic: Scalar
+    """The reduction that the rounding in computing the gradient would predict."""
+    gradient: Scalar
+    """That, and what no parameter can gain for lack of digits."""
+
+    @property
+    def noise(self) -> Scalar:
+        return jnp.maximum(self.assumed, self.measured)
+
+    @property
+    def size(self) -> Scalar:
+        """That of the values in play."""
+        return jnp.maximum(jnp.abs(self.value), self.reduction)
+
+    @property
+    def forgivable(self) -> Scalar:
+        """What the gradient of an inexact method may forgo."""
+        near = jnp.minimum(OF_REDUCTION * self.reduction, OF_VALUE * jnp.abs(self.value))
+        return jnp.maximum(SLIGHT * self.size, near)
+
+    @property
+    def error(self) -> Scalar:
+        """The least change of value that means anything."""
+        return self.noise + self.last_place
+
+    @property
+    def local_error(self) -> Scalar:
+        """`error`, unless a rise by that much would leave the neighbourhood."""
+        return jnp.minimum(self.error, SLIGHT * self.size + self.last_place)
+
+    @property
+    def negligible(self) -> Scalar:
+        return NEGLIGIBLE * self.noise + self.arithmetic
+
+    @property
+    def unattainable(self) -> Scalar:
+        """`gradient`, if it is negligible. Coarse last places can hide a whole valley."""
+        return jnp.minimum(self.gradient, self.negligible)
+
+
+def last_places(point: Point, diagonal: Leaves) -> Leaves:
+    """The change of value from one unit in the last place of each parameter."""
+
+    def change(x: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
+        unit = vectors.epsilon(x) * jnp.abs(vectors.widen(x))
+        return jnp.where(jnp.isfinite(unit), jnp.abs(g) * unit + jnp.square(h * unit), 0)
+
+    return list(map(change, point.params, vectors.widen(point.grad), diagonal))
+
+
+def accuracy_at(
+    value: Scalar, first: Scalar, last_place: Scalar, assumed: Scalar, measured: Scalar, eps: float
+) -> Accuracy:
+    """After a `first` value, with the relative noise `assumed` and the absolute one `measured`."""
+    reduction, tiny = jnp.maximum(first - value, 0), jnp.finfo(value.dtype).tiny
+    # A constant in the value does not round the gradient, and no part of the reduction is constant.
+    arithmetic = GRADIENT_ROUNDING * eps**2 * jnp.minimum(jnp.abs(value), reduction) + tiny
+    return Accuracy(
+        value=value,
+        reduction=reduction,
+        measured=measured,
+        assumed=allowance(Origin(value, value), assumed),
+        last_place=last_place + eps * jnp.abs(value) + tiny,
+        arithmetic=arithmetic,
+        gradient=arithmetic + LAST_PLACES * last_place,
+    )

@@ -1,0 +1,81 @@
+"""A lower bound on the Hessian's diagonal, from the steps so far, and what follows from it.
+
+For a step s that changes the gradient by y, Cauchy–Schwarz gives Hᵢᵢ ≥ yᵢ² / s·y. The bound is in
+each parameter's own units, and knows nothing of where the origin is. It holds even for a parameter
+that has hardly moved, which is the one that a solver's own model gets wrong.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.common import PyTree, Scalar
+from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.termination.accuracy import LAST_PLACES, Accuracy, last_places
+from jaxwolfe.termination.verdict import Report
+
+CLEAR = 1e3
+"""A step counts in full only if s·y is this many times the error in a value. Ever shorter steps
+across a kink would otherwise pass for an ever sharper minimum. A refused trial, which is far more
+likely to straddle one, needs the square of this."""
+
+FADING = 0.5
+"""What a step that counts leaves of the bounds from before, which were taken somewhere else."""
+
+
+def blank(params: Leaves) -> Leaves:
+    """The square roots of the bounds, which stay in range wherever the gradient does."""
+    return [jnp.zeros_like(leaf.real) for leaf in params]
+
+
+def learn(diagonal: Leaves, report: Report, pair: SecantPair, accuracy: Accuracy) -> Leaves:
+    """Take in a trial from the point that has this `accuracy`. A start knows nothing."""
+    change, counts = report.trial.value - accuracy.value, report.is_finite & ~report.is_start
+    sy = pair.sy.astype(change.dtype)
+    clear = CLEAR * accuracy.error
+    near = jnp.abs(change) <= jnp.maximum(jnp.abs(accuracy.value), clear)
+    usable = counts & (pair.taken | (near & (sy > 0))) & jnp.isfinite(sy)
+    kept = vectors.scale(jnp.where(usable & pair.taken & (sy > clear), FADING, 1), diagonal)
+    least = jnp.where(pair.taken, clear, CLEAR * clear)
+    weight = jax.lax.rsqrt(jnp.where(usable, jnp.maximum(sy, least), jnp.inf))
+    seen = vectors.scale(weight, list(map(jnp.abs, pair.y)))
+    higher = (jnp.where(new > old, new, old) for new, old in zip(seen, kept, strict=True))
+    return [jnp.where(report.is_start, 0, bound) for bound in higher]
+
+
+def predicted_reduction(diagonal: Leaves, point: Point) -> Scalar:
+    """Σ gᵢ²/2Hᵢᵢ: the most that each parameter could gain alone, less what its digits deny it."""
+
+    def gain(g: jax.Array, h: jax.Array, last_place: jax.Array) -> jax.Array:
+        most = 0.5 * jnp.square(jnp.abs(g) / h)
+        return jnp.where(g == 0, 0, jnp.maximum(most - LAST_PLACES * last_place, 0))
+
+    return vectors.total(
+        list(map(gain, vectors.widen(point.grad), diagonal, last_places(point, diagonal)))
+    )
+
+
+def scaling(diagonal: Leaves, grad: PyTree, accuracy: Accuracy) -> Leaves:
+    """1/√Hᵢᵢ, but such that no parameter is predicted to gain more than the values in play.
+
+    With nothing to go by, they are all alike and make the longest component of the descent 1.
+    """
+    grad, peak = vectors.widen(grad), vectors.largest(diagonal)
+    least = vectors.scale(jax.lax.rsqrt(accuracy.size + accuracy.error), list(map(jnp.abs, grad)))
+    alike = jnp.sqrt(vectors.unit_scale(grad))
+
+    def scale(bound: jax.Array, least: jax.Array) -> jax.Array:
+        bound = jnp.maximum(bound, least)
+        known = 1 / jnp.where(bound > 0, bound, peak.astype(bound.dtype))
+        return jnp.where(peak > 0, known, alike.astype(bound.dtype))
+
+    return list(map(scale, diagonal, least))
+
+
+def descent(scaling: Leaves, grad: Leaves) -> Leaves:
+    """Steepest descent in the scaled variables."""
+    return [
+        -(g * u.astype(g.dtype)) * u.astype(g.dtype) for g, u in zip(grad, scaling, strict=True)
+    ]

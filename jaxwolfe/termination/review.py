@@ -1,0 +1,185 @@
+"""Runs the termination tests on each trial of a solve, and gives one verdict."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxwolfe.backend.branches import choose
+from jaxwolfe.common import Flag, Scalar, first_match, select
+from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.box import Box, without
+from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.searches.status import RUNNING, Status, code
+from jaxwolfe.termination import diagnosis, diagonal, findings, noise, progress, verification
+from jaxwolfe.termination import verdict as go
+from jaxwolfe.termination.accuracy import GRADIENT_ROUNDING, Accuracy, accuracy_at, last_places
+from jaxwolfe.termination.verdict import Iterates, Report, Verdict
+
+
+class TerminationState(NamedTuple):
+    noise: noise.NoiseEstimate
+    stall: diagnosis.Diagnosis
+    diagonal: Leaves
+    last_place: Scalar
+    progress: progress.Progress
+    verification: verification.Verification
+    scaling: Leaves
+    """From `diagonal`, as of the last trial that was no clear gain."""
+
+
+class Termination(NamedTuple):
+    """The options of the tests. `noise` is the relative error that is assumed in a value."""
+
+    gtol: Scalar
+    gtol_is_given: bool
+    noise: Scalar
+    measures_noise: bool
+    box: Box | None
+
+    def start(self, params: Leaves) -> TerminationState:
+        zero, unknown = jnp.zeros_like(self.gtol), diagonal.blank(params)
+        tests = progress.blank(zero), verification.Verification(jnp.zeros((), bool), zero)
+        return TerminationState(
+            noise.blank(zero), diagnosis.blank(zero), unknown, zero, *tests, unknown
+        )
+
+    def review(
+        self, state: TerminationState, report: Report, iterates: Iterates, pair: SecantPair
+    ) -> tuple[TerminationState, Verdict]:
+        """Take in a trial. If it was accepted, `iterates` has already moved there."""
+        before = self._accuracy(state, iterates, report.search.origin.value)
+        state, finding, step = self._observe(state, report, iterates.point, pair, before)
+        accuracy = self._accuracy(state, iterates, iterates.point.value)
+
+        # Mostly the line goes on, or a clear gain leads straight to the next search.
+        gained = report.accepted & progress.is_clear_gain(
+            state.progress, before, report.trial.value
+        )
+        action = jnp.where(gained, go.NEXT_SEARCH, go.CONTINUE)
+        stage = jnp.where(report.stage == go.CHECK, go.DIAGNOSE, report.stage)
+        estimates = accuracy, before.error, state.scaling, state.progress.restarted
+        verdict = Verdict(jnp.asarray(RUNNING), action, iterates.point, stage, step, *estimates)
+        fresh = progress.blank(jnp.zeros_like(step))._replace(level=accuracy.value)
+        usual = state._replace(progress=select(gained, fresh, state.progress)), verdict
+
+        is_news = report.running & (finding != findings.NOTHING) & ~gained
+        decide = functools.partial(self._decide, state, verdict, finding, report, iterates.best)
+        state, verdict = choose(is_news, decide, usual, report.unbatched)
+        status = jnp.where(self.meets_gtol(verdict.point), code(Status.SUCCESS), verdict.status)
+        return state, verdict._replace(status=status, scaling=state.scaling)
+
+    def _observe(
+        self,
+        state: TerminationState,
+        report: Report,
+        point: Point,
+        pair: SecantPair,
+        before: Accuracy,
+    ) -> tuple[TerminationState, Scalar, Scalar]:
+        """The estimates after the trial, what it has shown, and the next step along its line."""
+        faded = noise.after_step(state.noise, report.search.origin, report.trial, report.is_start)
+        arrival = jnp.asarray(findings.SEARCH_ENDED), report.search.step, faded, state.stall
+        examine = functools.partial(
+            findings.examine, state.noise, state.stall, report, before, self.measures_noise
+        )
+        finding, step, noisy, stall = choose(~report.arrived, examine, arrival, report.unbatched)
+        bounds = diagonal.learn(state.diagonal, report, pair, before)
+        last_place = vectors.total(last_places(self._projected(point), bounds)).astype(step.dtype)
+        state = state._replace(noise=noisy, stall=stall, diagonal=bounds, last_place=last_place)
+        return state, finding, step
+
+    def _decide(
+        self, state: TerminationState, usual: Verdict, finding: Scalar, report: Report, best: Point
+    ) -> tuple[TerminationState, Verdict]:
+        """The verdict on a `finding`, in place of the `usual` one."""
+        point, accuracy, dtype = usual.point, usual.accuracy, self.gtol.dtype
+        predicted = diagonal.predicted_reduction(state.diagonal, self._projected(point))
+        insists = self.gtol_is_given & self.meets_gtol(point, progress.SCATTER)
+        facts = report, accuracy, best.value.astype(dtype), predicted.astype(dtype), insists
+        searched, action, stage = progress.after_search(state.progress, *facts)
+        verifying, restarts, status = verification.after_finding(
+            state.verification, finding, accuracy, report.num_evals
+        )
+
+        # More noise excuses the failures so far.
+        ended, retries = finding == findings.SEARCH_ENDED, finding == findings.MORE_NOISE
+        excused = state.progress._replace(restarted=state.progress.restarted & ~retries)
+        fared = select(ended, searched, excused)
+        fared = select(restarts, progress.blank(jnp.zeros_like(self.gtol)), fared)
+        action = first_match(
+            (restarts, go.VERIFY), (ended, action), (retries, go.RETRY), otherwise=go.CONTINUE
+        )
+        again = jnp.where(report.stage == go.SEARCH, go.SEARCH, go.SCALED_SEARCH)
+        stage = first_match((restarts, go.START), (ended, stage), otherwise=again)
+        point, step = (
+            select(action == go.FALL_BACK, best, point),
+            jnp.where(restarts, 0, usual.step),
+        )
+        scaling = diagonal.scaling(state.diagonal, self._projected(point).grad, accuracy)
+        verdict = usual._replace(status=status, action=action, point=point, stage=stage, step=step)
+        return state._replace(progress=fared, verification=verifying, scaling=scaling), verdict
+
+    def steer(
+        self, verdict: Verdict, direction: Leaves, unbatched: bool
+    ) -> tuple[Leaves, Scalar, Scalar, Scalar]:
+        """The new line, given the model's `direction`: its direction, slope, stage and step.
+
+        The step is that of a check or a diagnosis. A search chooses its own.
+        """
+        grad, value = vectors.widen(verdict.point.grad), verdict.point.value.astype(self.gtol.dtype)
+        accuracy = verdict.accuracy._replace(value=value)  # It may have fallen back.
+        slope = vectors.dot(grad, direction).astype(self.gtol.dtype)
+        spent = (verdict.stage == go.SEARCH_OR_CHECK) & (-0.5 * slope <= accuracy.unattainable)
+
+        def along_scaled_gradient() -> tuple[Leaves, Scalar, Scalar, Scalar]:
+            projected = vectors.widen(self._projected(verdict.point).grad)
+            direction = diagonal.descent(verdict.scaling, projected)
+            slope = vectors.dot(grad, direction).astype(self.gtol.dtype)
+            checks = spent | (verdict.stage == go.CHECK)
+            other = jnp.where(verdict.stage == go.DIAGNOSE, go.DIAGNOSE, go.SEARCH)
+            steps = diagnosis.check_step(slope, accuracy), diagnosis.first_step(slope, accuracy)
+            return direction, slope, jnp.where(checks, go.CHECK, other), jnp.where(checks, *steps)
+
+        as_given = direction, slope, jnp.asarray(go.SEARCH), slope
+        return choose(spent | ~verdict.trusts_direction, along_scaled_gradient, as_given, unbatched)
+
+    def meets_gtol(self, point: Point, within: float = 1.0) -> Flag:
+        """The test of the projected gradient, as L-BFGS-B has it."""
+        return vectors.within(self._projected(point).grad, within * self.gtol)
+
+    def answer(self, state: TerminationState, iterates: Iterates, status: Scalar) -> Point:
+        """The point to return from a solve that has succeeded."""
+        accuracy = self._accuracy(state, iterates, iterates.point.value)
+        in_vain = verification.was_in_vain(state.verification, accuracy)
+        stands = in_vain & (status != code(Status.SUCCESS))
+        return select(stands, iterates.restart_point, iterates.point)
+
+    def spoils_model(
+        self, state: TerminationState, verdict: Verdict, pair: SecantPair, spoilt: Flag
+    ) -> Flag:
+        """Whether the model, once it has taken in `pair`, is no use to a later solve.
+
+        Restarts drop all that it knew, and the last steps teach only rounding. A visible step
+        makes up for that. `spoilt` is the answer from before.
+        """
+        accuracy, eps = verdict.accuracy, vectors.epsilon(pair.s)
+        sy = pair.sy.astype(accuracy.value.dtype)
+        rounding = accuracy.gradient + GRADIENT_ROUNDING * eps**2 * jnp.abs(accuracy.value)
+        blurred, visible = pair.taken & (abs(sy) < rounding), pair.taken & (sy > accuracy.error)
+        dropped = state.progress.restarted | state.verification.under_way
+        return dropped | (~visible & (spoilt | blurred))
+
+    def _accuracy(self, state: TerminationState, iterates: Iterates, value: Scalar) -> Accuracy:
+        first, value = iterates.restart_point, value.astype(self.gtol.dtype)
+        eps, start = vectors.epsilon([first.params, first.value]), first.value.astype(value.dtype)
+        return accuracy_at(value, start, state.last_place, self.noise, state.noise.level, eps)
+
+    def _projected(self, point: Point) -> Point:
+        """`point` with the projected gradient."""
+        if self.box is None:
+            return point
+        assert point.grad is not None
+        return point._replace(grad=without(self.box.active(point.params, point.grad), point.grad))

@@ -1,0 +1,56 @@
+"""A minimum that was hard to reach or to confirm is verified by a restart.
+
+The restart runs exactly as a new solve from there would. If it gains nothing, the answer is where
+it began, so solving again from the answer gains nothing either. Minuit's MIGRAD verifies a doubtful
+convergence too, by computing the Hessian afresh, and goes on if that shows more to gain.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxwolfe.common import Flag, Scalar, first_match
+from jaxwolfe.searches.status import RUNNING, Status, code
+from jaxwolfe.termination import findings
+from jaxwolfe.termination.accuracy import Accuracy
+
+WORTHWHILE = 20.0
+"""A restart has gained something if the value fell by this many times the noise assumed in it."""
+
+LONG = 64
+"""A solve of this many evaluations is likely ill-conditioned, and can afford a dozen more."""
+
+
+class Verification(NamedTuple):
+    under_way: Flag
+    noise: Scalar
+    """The most that was measured before it began."""
+
+
+def was_in_vain(verification: Verification, accuracy: Accuracy) -> Flag:
+    """Whether the solve has only repeated itself, so that the restart point is the answer."""
+    return verification.under_way & ~_has_gained(accuracy)
+
+
+def after_finding(
+    verification: Verification, finding: Scalar, accuracy: Accuracy, num_evals: Scalar
+) -> tuple[Verification, Flag, Scalar]:
+    """The new state, whether to restart, and the status."""
+    under_way, noise = verification.under_way, jnp.maximum(verification.noise, accuracy.measured)
+    confirmed, stalled = finding == findings.CONFIRMED, finding == findings.FALSE_CONVERGENCE
+    # A restart knows less than the solve before it, which stands within the noise that it found.
+    excused = under_way & (~_has_gained(accuracy) | (accuracy.reduction <= noise))
+    is_minimum = confirmed | (finding == findings.SMOOTH) | (stalled & excused)
+    was_easy = confirmed & ~under_way & (noise == 0) & (num_evals < LONG)
+    restarts = is_minimum & ~was_easy & _has_gained(accuracy)
+    status = first_match(
+        (is_minimum & ~restarts, code(Status.APPROXIMATE)),
+        (stalled & ~excused, code(Status.STALLED)),
+        otherwise=RUNNING,
+    )
+    after = Verification(under_way | restarts, jnp.where(restarts, noise, verification.noise))
+    return after, restarts, status
+
+
+def _has_gained(accuracy: Accuracy) -> Flag:
+    return accuracy.reduction > WORTHWHILE * accuracy.assumed
