@@ -241,3 +241,18 @@ def test_lowering_fits_and_bounds(float32):
 
     for platform in ("cuda", "tpu"):
         assert not re.search("callback|custom_call|xf64|<f64", lowered(fits, platform))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["where", "upper"])
+def test_curve_fits_in_shard_map_that_differ_in_one_option(name):
+    x, offset = np.arange(8.0), np.ones(8)
+    options = {"where": np.stack([x > 0, x > 3]), "upper": np.array([1.0, 2.0])}[name]
+
+    def fit(option):
+        model = lambda a, x: a * x + offset  # noqa: E731
+        return jaxwolfe.curve_fit(model, x, x**2, 0.0, **{name: option}).params
+
+    mesh, spec = jax.sharding.Mesh(jax.devices(), "d"), jax.sharding.PartitionSpec("d")
+    split = jax.shard_map(lambda o: fit(o[0])[None], mesh=mesh, in_specs=spec, out_specs=spec)
+    np.testing.assert_allclose(jax.jit(split)(options), jax.vmap(fit)(options), rtol=1e-7)

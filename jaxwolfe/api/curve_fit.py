@@ -12,7 +12,8 @@ from jaxwolfe.api import fit_data, scipy_habits
 from jaxwolfe.api.errors import errors_of
 from jaxwolfe.api.least_squares import as_one_vector, least_squares
 from jaxwolfe.api.results import FitResult
-from jaxwolfe.common import PyTree, check_function
+from jaxwolfe.backend import mesh_axes
+from jaxwolfe.common import PyTree, check_function, is_traced
 from jaxwolfe.linalg import dense, vectors
 from jaxwolfe.objective import inputs, losses, pointwise, squares, trees
 from jaxwolfe.objective.flat import flatten
@@ -77,8 +78,13 @@ def curve_fit(
         return jnp.zeros_like(inputs.as_inexact(predicted).real, shape=()), predicted
 
     def trace(x: PyTree) -> tuple[Objective, Leaves, Skeleton]:
+        # Inside `shard_map`, the trace must already vary wherever the whole fit will.
+        arrays, rest = trees.split(x, trees.is_inexact_array)
+        x = rest.fill(mesh_axes.vary(arrays, mesh_axes.varying_axes(measured.where)))
         call = Call(predict, (x,), {}, has_aux=True, name="model", order=0)
-        return trace_objective(call, start, skeleton, measured)
+        return trace_objective(
+            call, start, skeleton, trees.split((measured, options), is_traced)[0]
+        )
 
     try:
         traced, start, _ = fit_data.with_x(trace, x, measured.where, dtype)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.cpu.kernel import ELEMENTWISE
 
 MIXED = -1
@@ -29,7 +30,8 @@ def without_dropped(jaxpr: Jaxpr, data: list[Any], keep: Any) -> list[Any]:
     """
 
     def replaced(variable: Any, leaf: Any) -> Any:
-        if not jnp.issubdtype(variable.aval.dtype, jnp.inexact):
+        keeps_its_type = mesh_axes.varying_axes(keep) <= mesh_axes.varying_axes(leaf)
+        if not (keeps_its_type and jnp.issubdtype(variable.aval.dtype, jnp.inexact)):
             return leaf
         long = [axis for axis, size in enumerate(variable.aval.shape) if size != 1]
         found = {axis: _follow(jaxpr, {variable: axis})[-1] for axis in long}
