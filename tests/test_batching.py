@@ -142,7 +142,7 @@ def test_a_batch_of_training_steps_does_not_wait_for_its_slowest_search():
     assert sum(evaluations) < 41 * 4000 / 5
 
 
-def test_stragglers_are_finished_alone():
+def test_stragglers_are_finished_singly():
     evaluations = []
     fun = counting(lambda x: x**4, evaluations)
     gtols = jnp.ones(64).at[60].set(1e-60)

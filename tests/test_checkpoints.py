@@ -72,6 +72,7 @@ def test_released_pickles_load_and_work():
     assert found.success and fit.success and traced.success and checked.gradient_ok
 
 
+@pytest.mark.slow
 def test_all_that_0_2_could_store_opens_whole(float32):
     saved = pickle.loads(released.SAVED.read_bytes())
     assert {

@@ -75,6 +75,7 @@ def test_a_power_of_integers_does_not_wrap(wrap):
     assert fit.success and fit.params == pytest.approx(2e-9, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_wide_integers_are_the_same_floats():
     for x, y in [(500_000_000 * (INDEX + 1), 3 * INDEX), (INDEX, 6 * 10**9 + 8 * 10**7 * INDEX)]:
         fit = curve_fit(line, x, y, np.ones(2))
@@ -91,6 +92,7 @@ def test_wide_integers_are_the_same_floats():
 @pytest.mark.parametrize(
     "key", [jax.random.key, lambda n: jax.random.fold_in(jax.random.key(0), n)]
 )
+@pytest.mark.slow
 def test_a_seed_stays_an_integer(key):
     def draw(seed):
         return jax.random.normal(key(seed))
@@ -101,6 +103,7 @@ def test_a_seed_stays_an_integer(key):
     assert fit.params == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_integer_index_stays_one_beside_integers_that_do_not():
     group, t = (INDEX % 3).astype("u1"), 200 * INDEX
     y = np.array([1.0, 2, 4])[group] + 1e-9 * t**3
@@ -140,6 +143,7 @@ def test_pandas_is_not_imported():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_mask_acts_as_where():
     y, x = np.ma.masked_equal([1.1, 2.9, -999, 7.1, 8.9, 11], -999), np.arange(6.0)
     fit = curve_fit(line, x, y, np.ones(2))
@@ -178,6 +182,7 @@ def test_a_mask_without_a_meaning_is_an_error(call):
         call()
 
 
+@pytest.mark.slow
 def test_starts_and_bounds_in_any_sequence():
     def loss(p):
         return (p[0] - 3) ** 2 + (p[1] - 3) ** 2
@@ -196,6 +201,7 @@ def test_starts_and_bounds_in_any_sequence():
     np.testing.assert_allclose(fits.params, [0, 1, 2], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_list_or_a_series_becomes_an_array_for_a_function_that_needs_one():
     found = minimize(rosenbrock, [0, 0.5], upper=(2, 2))
     assert found.params.shape == (2,) and found.value < 1e-9
@@ -276,6 +282,7 @@ def test_a_dropped_point_touches_no_derivative(name):
     assert by_y[0] == 0 and not np.take(np.asarray(by_x), 0, axis).any()
 
 
+@pytest.mark.slow
 def test_data_are_replaced_only_where_no_other_point_reads_them():
     rng, keep = np.random.default_rng(0), np.arange(16).reshape(4, 4) % 7 > 0
     keep[2] = keep[:, 1] = False
@@ -396,6 +403,7 @@ def test_strict_promotion():
     np.testing.assert_allclose(fits[1].params, np.polyfit(T, y, 1), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_parameters_named_value_and_grad():
     params = {"value": jnp.ones(2), "grad": {"value": jnp.ones(())}}
 
@@ -410,6 +418,7 @@ def test_parameters_named_value_and_grad():
         assert_trees_close(from_state(moved, state=state), jax.value_and_grad(loss)(moved), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_next_custom_vjp():
     before = jax.config.jax_custom_vjp3
     jax.config.update("jax_custom_vjp3", True)

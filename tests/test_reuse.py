@@ -61,6 +61,7 @@ def drop_all():
         cache.batch_counter()()
 
 
+@pytest.mark.slow
 def test_no_more_than_64_are_kept():
     double = cache.jit(lambda x: 2 * x)
     drop_all()
@@ -109,6 +110,7 @@ def test_a_new_callback_compiles_nothing_and_is_not_kept(name, compilations):
     assert gone() is None
 
 
+@pytest.mark.slow
 def test_a_program_of_the_users_keeps_its_callback():
     heard = []
 
