@@ -372,6 +372,8 @@ def test_numbers_keep_their_precision_and_arrays_their_contents():
         t -= t[0]
         return (x - t[3] - table[jnp.int32(x > -9)]) ** 2
 
+    # Python refuses to divide by 0, and JAX gives infinity.
+    assert minimize(lambda x, a: (x - jnp.tanh(1 / a)) ** 2, 0.0, args=(0.0,)).params == 1
     t = TIMES.copy()
     assert minimize(loss, 0.0, args=(t, np.array([0.0, 1]))).params == pytest.approx(4)
     np.testing.assert_array_equal(t, TIMES)

@@ -17,7 +17,7 @@ from jaxwolfe.backend.cache import detached
 from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import PyTree, is_traced
 
-REFUSALS = (TypeError, ValueError, LookupError, AttributeError)
+REFUSALS = (TypeError, ValueError, LookupError, AttributeError, ZeroDivisionError)
 """What a function raises for an argument of the wrong kind. JAX's tracer errors are among them."""
 
 _WIDEST = {"f": np.dtype("float64"), "c": np.dtype("complex128")}
