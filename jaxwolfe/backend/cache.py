@@ -1,7 +1,7 @@
 """`jax.jit` with a bound on what it keeps.
 
-JAX keeps thousands of traces and executables for each function. A compiled solve holds some 400
-memory mappings, and Linux ends a process at 65,530. But JAX frees all that belongs to a function
+JAX keeps thousands of traces and executables for each function. A compiled solve can hold hundreds
+of memory mappings, and Linux ends a process at 65,530. But JAX frees all that belongs to a function
 when the function dies. So each signature gets a function of its own, and the oldest are dropped.
 """
 
