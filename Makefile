@@ -47,7 +47,7 @@ bench-cutest: $(VENV)/installed-bench
 bench-nist: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.nist $(ARGS)
 
-pictures: $(VENV)/installed-plot
+pictures: $(VENV)/installed-test
 	$(BIN)/python examples/wolfe_pictures.py
 	$(BIN)/python -m docs.draw
 

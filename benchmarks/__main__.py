@@ -10,11 +10,16 @@ from benchmarks import (
     everyday,
     fits,
     held_out,
+    l1,
     minibatch,
+    networks,
+    relu,
     scale,
     searches,
     soak,
     solves,
+    trust,
+    trust_l1,
     warm,
     workloads,
 )
@@ -46,11 +51,21 @@ def main():
     sections["held-out"] = held_out.main
     sections["bounds"] = bounds.beside_jaxopt
     sections["pool"] = scale.accelerator_pool
+    sections["networks"] = networks.losses
+    sections["dense-step"] = networks.step_cost
+    sections["l1"] = l1.main
+    sections["relu"] = relu.main
     sections["soak"] = soak.main
+    sections["trust"] = lambda: (
+        trust.replay(options.seed, options.draw) if options.draw else trust.main(options.seed)
+    )
+    sections["trust-l1"] = lambda: trust_l1.main(options.seed)
     sections["width"] = solves.widths
     sections["slow"] = solves.vmapped_optax
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
+    parser.add_argument("--seed", type=int, default=0, help="for trust")
+    parser.add_argument("--draw", help="for trust: replay one draw, such as decay:17")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
@@ -58,7 +73,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__}, Optax {optax.__version__}, {jax.devices()[0].device_kind}")
     for name in options.sections or usual:
-        with jax.enable_x64(name != "minibatch"):
+        with jax.enable_x64(name not in ("minibatch", "relu")):
             sections[name]()
 
 

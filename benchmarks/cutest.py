@@ -15,7 +15,6 @@ from benchmarks import cutest_problems, peers
 from benchmarks.cutest_problems import BUDGET, pad
 from benchmarks.report import mean, table
 from jaxwolfe import Status
-from jaxwolfe.api.solvers import parts_of
 from jaxwolfe.searches.method import default_noise
 
 FAR_MORE = 100
@@ -42,7 +41,7 @@ def ours(solver=None):
         return jaxwolfe.minimize(HOST.loss, x, solver=solver, **limits)
 
     def run(problem, start):
-        chosen = solver or jaxwolfe.Solver(*parts_of(None, [problem.start]))
+        chosen = solver or problem.default_solver()
         return solve(pad(start), problem.gtol, chosen, *map(pad, problem.bounds or ()))
 
     return run

@@ -17,6 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
+from jaxwolfe.api.default_solver import by_cost
+from jaxwolfe.objective.tracing import Call, trace_objective
+from jaxwolfe.objective.trees import split
+
 SIZE = 200
 BUDGET = 10_000
 
@@ -35,8 +39,16 @@ class Problem:
         def objective(x):
             return source.objective(x, args).astype(self.dtype)
 
-        self._value_and_grad = jax.jit(jax.value_and_grad(objective))
+        self._objective = objective
+        self._value_and_grad = jax.jit(jax.value_and_grad(objective)).lower(self.start).compile()
         self.hessian_product = jax.jit(lambda x, v: jax.jvp(jax.grad(objective), (x,), (v,))[1])
+
+    def default_solver(self):
+        """That which `minimize` chooses for the problem itself, not padded and not on the host."""
+        call, (leaves, skeleton) = Call(self._objective, (), {}, False), split(self.start, [True])
+        return by_cost(
+            leaves, lambda: trace_objective(call, leaves, skeleton)[0], None, False, False
+        )
 
     def evaluate(self, x):
         value, grad = self._value_and_grad(x[: self.start.size])

@@ -1,9 +1,8 @@
-"""`stochastic_armijo` beside Adam and Prodigy: the final loss, and the time a step."""
+"""`armijo_adam` beside a tuned Adam and Prodigy: the final losses, and the time of a step."""
 
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -12,11 +11,11 @@ from benchmarks import tasks
 from benchmarks.report import mean, table, times
 
 SEEDS = (0, 1, 2)
-ADAM_RATES = (1e-3, 3e-3, 1e-2, 3e-2)
+ADAM_RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 
 
 def trainer(task, make_optimizer):
-    """`train(setting, seeds)`: the medians of the final loss and of the seconds a step."""
+    """`train(setting)`: for each seed the training loss, the held-out one and the time a step."""
 
     def run(setting, params, batches):
         opt = optax.with_extra_args_support(make_optimizer(setting))
@@ -29,42 +28,50 @@ def trainer(task, make_optimizer):
             )
             return (optax.apply_updates(params, updates), state), None
 
-        (params, _), _ = jax.lax.scan(step, (params, opt.init(params)), batches)
-        return task.loss(params, jnp.arange(task.rows))
+        return jax.lax.scan(step, (params, opt.init(params)), batches)[0][0]
 
-    jitted = jax.jit(run)
+    jitted, loss = jax.jit(run), jax.jit(task.loss)
 
-    def train(setting=None, seeds=SEEDS):
+    def train(setting=None):
         compiled, runs = jitted.lower(setting, *task.draw(0)).compile(), []
-        for drawn in map(task.draw, seeds):
+        for drawn in map(task.draw, SEEDS):
             started = time.perf_counter()
-            loss = np.nan_to_num(float(compiled(setting, *drawn)), nan=np.inf)
-            runs.append((loss, (time.perf_counter() - started) / task.steps))
-        return np.median(runs, axis=0)
+            params = jax.block_until_ready(compiled(setting, *drawn))
+            seconds = (time.perf_counter() - started) / task.steps
+            runs.append([*(loss(params, rows) for rows in task.split()), seconds])
+        return np.nan_to_num(np.array(runs), nan=np.inf)
 
     return train
 
 
-def _compare(task):
-    def searched(direction):
-        return trainer(task, lambda _: optax.chain(direction, jaxwolfe.stochastic_armijo()))()
+def tuned_adam(task):
+    adam = trainer(task, lambda rate: optax.adam(optax.linear_schedule(rate, 0, task.steps)))
+    return min(map(adam, ADAM_RATES), key=lambda runs: np.median(runs[:, 0]))
 
-    adam, cosine = trainer(task, optax.adam), optax.cosine_decay_schedule(1.0, task.steps)
-    best_rate = min(ADAM_RATES, key=lambda rate: adam(rate, SEEDS[:1])[0])
-    prodigy = trainer(task, lambda _: optax.contrib.prodigy(cosine))
-    after = searched(optax.adam(1.0, b1=0)), searched(optax.sgd(1.0))
-    return [*after, adam(1e-3), adam(best_rate), prodigy()]
+
+def _compare(task):
+    ours = jaxwolfe.armijo_adam(task.steps)
+    searched = optax.chain(optax.adam(1.0, b1=0), jaxwolfe.stochastic_armijo())
+    prodigy = optax.contrib.prodigy(optax.cosine_decay_schedule(1.0, task.steps))
+    runs = [trainer(task, lambda _, opt=opt: opt)() for opt in (ours, searched, prodigy)]
+    return np.array([*runs, tuned_adam(task)])
 
 
 def main():
-    rows, ratios = [], []
+    rows, ratios, diverged = [], [], 0
     for make in tasks.TUNED_ON + tasks.CHECKED_ON:
         task = make()
         runs = _compare(task)
-        first = np.median([task.loss(task.draw(seed)[0], jnp.arange(task.rows)) for seed in SEEDS])
-        cells = (f"{loss:.3g} ({seconds * 1e6:,.0f})" for loss, seconds in runs)
-        rows.append([f"`{make.__name__}`", task.batch_size, f"{first:.3g}", *cells])
-        ratios += [runs[0][0] / runs[2][0]] * task.noisy
-    header = ["task", "batch", "start", "search after Adam", "search after SGD", "Adam, 1e-3"]
-    table("Final loss (microseconds a step)", [*header, "Adam, tuned", "Prodigy, cosine"], rows)
-    print(f"\nAfter Adam, over Adam at 1e-3, in the mean of the noisy tasks: {times(mean(ratios))}")
+        starts = [task.loss(task.draw(seed)[0], task.split()[0]) for seed in SEEDS]
+        diverged += np.sum(runs[0, :, 0] > np.array(starts))
+        medians = np.median(runs, axis=1)
+        loss_ratio, _, time_ratio = medians[0] / medians[-1]
+        cells = [f"{loss:.3g} ({held_out:.3g})" for loss, held_out, _ in medians]
+        rows.append([f"`{make.__name__}`", *cells, times(loss_ratio), times(time_ratio)])
+        ratios += [medians[:-1, 0] / medians[-1, 0]] * task.noisy
+    means = [times(mean(column)) for column in zip(*ratios, strict=True)]
+    rows.append(["over Adam's, mean of the noisy tasks", *means, "", "", ""])
+    header = ["task", "`armijo_adam`", "`stochastic_armijo`", "Prodigy", "Adam, tuned"]
+    header += ["loss over Adam's", "time over Adam's"]
+    table("The final training loss (and the held-out loss)", header, rows)
+    print(f"\nRuns of armijo_adam that end above their start: {diverged}")

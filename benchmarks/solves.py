@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from benchmarks.report import mean, ms, percent, table, times
 from benchmarks.timing import Eager, Timed, best_seconds, in_turn, race
 
 PILOT_SIZE = 32
+LONG_SECONDS = 2.0
 HOPELESS = 2.0
 """A peer this many times slower than another on the pilot batch is not run on the whole."""
 
@@ -103,29 +105,32 @@ def _compare(work):
     return ours, swept, rivals, fastest, shares
 
 
+def _speed_ups(make):
+    """On the workload's own batch, and on one that takes the fastest peer `LONG_SECONDS`."""
+    with workloads.loaded(make) as work:
+        ours, swept, rivals, fastest, _ = _compare(work)
+        tol, size = rivals[fastest].args[-1], LONG_SECONDS / rivals[fastest].seconds * work.size
+    with workloads.loaded(make, int(size)) as work:
+        peer = _peer(work, *fastest, tol)
+        jax.clear_caches()
+        started = time.perf_counter()
+        long = Eager(jaxwolfe.sweep(solver_for(work)), work.starts, work.data)
+        first_call = time.perf_counter() - started
+        race([long, peer], rounds=3)
+        solved = [work.share_solved(found) for found in (long.result.params, peer.result)]
+    ratios = [rivals[fastest].seconds / run.seconds for run in (ours, swept)]
+    ratios += [peer.seconds / long.seconds, (peer.compile_seconds + peer.seconds) / first_call]
+    cells = [f"`{make.__name__}`", "`{1}` {0}".format(*fastest), f"{work.size:,}"]
+    return [*cells, " / ".join(map(percent, solved))], ratios
+
+
 def batches(makers):
-    rows, ratios = [], []
-    for make in makers:
-        print(f"Peers on {make.__name__}:", file=sys.stderr)
-        with workloads.loaded(make) as work:
-            ours, swept, rivals, fastest, shares = _compare(work)
-            solved = min(work.share_solved(run.result.params) for run in (ours, swept))
-        peer = rivals[fastest]
-        ratios.append([peer.seconds / ours.seconds, peer.seconds / swept.seconds])
-        rows.append(
-            [
-                f"`{make.__name__}`",
-                f"{ms(ours.seconds)} ({percent(solved)})",
-                f"{ours.result.num_evals.mean():.0f}",
-                f"{ms(peer.seconds)} ({percent(shares[fastest])})",
-                "`{1}` {0}".format(*fastest),
-                *map(times, ratios[-1]),
-            ]
-        )
-    rows.append(["mean", "", "", "", "", *(times(mean(r)) for r in zip(*ratios, strict=True))])
-    header = ["workload", "`jit(vmap)`", "evaluations", "fastest peer", "which"]
-    header += ["speed-up", "with `sweep`"]
-    table("Batches of `minimize` (share solved)", header, rows)
+    cells, ratios = zip(*map(_speed_ups, makers), strict=True)
+    rows = [[*names, *map(times, row)] for names, row in zip(cells, ratios, strict=True)]
+    rows.append(["mean", "", "", "", *(times(mean(r)) for r in zip(*ratios, strict=True))])
+    header = ["workload", "fastest peer", "long batch", "solved, we / it", "short, `jit(vmap)`"]
+    header += ["short, `sweep`", "long, `sweep`", "long, with compiling"]
+    table("The speed-up over the fastest peer", header, rows)
 
 
 def _first_calls(work):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.special import xlogy
 from sklearn import datasets
 
 from benchmarks import workloads
@@ -24,11 +25,15 @@ class Task(NamedTuple):
     noisy: bool = True
     """Whether the model cannot fit the data exactly."""
 
+    def split(self):
+        """The rows to train on, and a fifth that are held out."""
+        return np.split(np.random.default_rng(0).permutation(self.rows), [self.rows * 4 // 5])
+
     def draw(self, seed):
         """The first parameters and the rows of every batch."""
-        rng = np.random.default_rng(seed)
-        epochs = -(-self.steps * self.batch_size // self.rows)
-        order = np.concatenate([rng.permutation(self.rows) for _ in range(epochs)])
+        rng, rows = np.random.default_rng(seed), self.split()[0]
+        epochs = -(-self.steps * self.batch_size // len(rows))
+        order = np.concatenate([rng.permutation(rows) for _ in range(epochs)])
         batches = order[: self.steps * self.batch_size].reshape(self.steps, -1)
         return jax.tree.map(lambda x: jnp.asarray(x, "float32"), self.draw_params(rng)), batches
 
@@ -100,7 +105,7 @@ def convolution():
     def draw(rng):
         return [dense_layers(sizes, rng)[0] for sizes in ([9, 8], [72, 8], [128, 10])]
 
-    return Task(loss, draw, len(x), 256, 600)
+    return Task(loss, draw, len(x), 256, 600, noisy=False)
 
 
 def transformer(width=32, window=16):
@@ -134,5 +139,67 @@ def transformer(width=32, window=16):
     return Task(loss, draw, 4096, 32, 1500)
 
 
-TUNED_ON = (digits, friedman, wrong_labels, transformer)
-CHECKED_ON = (diabetes, convolution)
+def ratings(users=300, films=200, rank=4):
+    """A matrix of low rank from a third of its entries, with noise, by two tables of embeddings."""
+    rng = np.random.default_rng(0)
+    who, what = rng.integers(users, size=20_000), rng.integers(films, size=20_000)
+    truth = rng.normal(size=(users, rank)) @ rng.normal(size=(rank, films))
+    stars = jnp.asarray(truth[who, what] + 0.5 * rng.normal(size=who.size), "float32")
+    who, what = jnp.asarray(who), jnp.asarray(what)
+
+    def loss(tables, rows):
+        guess = jnp.sum(tables[0][who[rows]] * tables[1][what[rows]], -1)
+        return jnp.mean((guess - stars[rows]) ** 2)
+
+    def draw(rng):
+        return [0.1 * rng.normal(size=(count, 2 * rank)) for count in (users, films)]
+
+    return Task(loss, draw, who.size, 128, 3000)
+
+
+def autoencoder():
+    """The digits through a bottleneck of 6 tanh units, with a loss summed over the pixels."""
+    x, _ = workloads.digits()
+
+    def loss(layers, rows):
+        return jnp.mean(jnp.sum((classify(layers, x[rows], jnp.tanh) - x[rows]) ** 2, -1))
+
+    return Task(loss, lambda rng: dense_layers([64, 48, 6, 48, 64], rng), len(x), 32, 3000)
+
+
+def recurrent(length=20, width=24):
+    """The next sample of a noisy oscillation, by a tanh recurrence."""
+    rng = np.random.default_rng(0)
+    angles = rng.uniform(0.3, 1.5, (4096, 1)) * np.arange(length) + rng.uniform(0, 7, (4096, 1))
+    series = jnp.asarray(np.sin(angles) + 0.1 * rng.normal(size=angles.shape), "float32")
+
+    def loss(layers, rows):
+        def step(h, sample):
+            h = jnp.tanh(classify(layers[:1], jnp.column_stack([h, sample]), None))
+            return h, classify(layers[1:], h, None)[:, 0]
+
+        _, guess = jax.lax.scan(step, jnp.zeros((len(rows), width)), series[rows, :-1].T)
+        return jnp.mean((guess.T - series[rows, 1:]) ** 2)
+
+    def draw(rng):
+        return dense_layers([width + 1, width, 1], rng)
+
+    return Task(loss, draw, len(series), 32, 2000)
+
+
+def counts():
+    """The Poisson deviance of counts whose rate is a smooth function, by two ReLU layers."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(8192, 6))
+    y = rng.poisson(np.exp(1.5 + np.sin(2 * x[:, 0]) * x[:, 1] / 2 + np.tanh(x[:, 2] * x[:, 3])))
+    x, y = jnp.asarray(x, "float32"), jnp.asarray(y, "float32")
+
+    def loss(layers, rows):
+        log_rate, seen = classify(layers, x[rows], jax.nn.relu)[:, 0], y[rows]
+        return 2 * jnp.mean(jnp.exp(log_rate) - seen - seen * log_rate + xlogy(seen, seen))
+
+    return Task(loss, lambda rng: dense_layers([6, 48, 48, 1], rng), len(x), 64, 3000)
+
+
+TUNED_ON = (digits, convolution, friedman, wrong_labels, diabetes, transformer)
+CHECKED_ON = (ratings, autoencoder, recurrent, counts)

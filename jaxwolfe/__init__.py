@@ -1,5 +1,6 @@
 """Fast, batched line searches for JAX and Optax."""
 
+from jaxwolfe.api.armijo_adam import armijo_adam
 from jaxwolfe.api.bounded import bounded
 from jaxwolfe.api.curve_fit import curve_fit
 from jaxwolfe.api.errors import covariance, standard_errors
@@ -19,7 +20,15 @@ from jaxwolfe.api.minimize import minimize
 from jaxwolfe.api.path import path
 from jaxwolfe.api.results import FitResult, MinimizeResult, SearchResult
 from jaxwolfe.api.search import search
-from jaxwolfe.api.solvers import Solver, bfgs, conjugate_gradient, lbfgs, newton, steepest_descent
+from jaxwolfe.api.solvers import (
+    Solver,
+    bfgs,
+    conjugate_gradient,
+    lbfgs,
+    newton,
+    ssbroyden,
+    steepest_descent,
+)
 from jaxwolfe.api.state import value_and_grad_from_state
 from jaxwolfe.api.sweep import sweep
 from jaxwolfe.api.transformation import LineSearch
@@ -29,7 +38,7 @@ from jaxwolfe.diagnostics.plot import plot
 from jaxwolfe.diagnostics.trace import trace
 from jaxwolfe.searches.status import Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FitResult",
@@ -39,6 +48,7 @@ __all__ = [
     "Solver",
     "Status",
     "acceptable_steps",
+    "armijo_adam",
     "backtracking",
     "bfgs",
     "bounded",
@@ -58,6 +68,7 @@ __all__ = [
     "path",
     "plot",
     "search",
+    "ssbroyden",
     "standard_errors",
     "steepest_descent",
     "stochastic_armijo",

@@ -143,10 +143,12 @@ SEARCHES = [
     jaxwolfe.exact,
     jaxwolfe.stochastic_armijo,
 ]
-SOLVERS = [
+RELEASED_SOLVERS = [
     jaxwolfe.lbfgs,
     jaxwolfe.bfgs,
     jaxwolfe.conjugate_gradient,
     jaxwolfe.newton,
     jaxwolfe.steepest_descent,
 ]
+"""Those of which 0.1 and 0.2 have left fixtures."""
+SOLVERS = [*RELEASED_SOLVERS, jaxwolfe.ssbroyden]

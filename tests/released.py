@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 import jaxwolfe
-from tests.cases import SEARCHES, SOLVERS, rosenbrock
+from tests.cases import RELEASED_SOLVERS, SEARCHES, rosenbrock
 
 SAVED = Path(__file__).parent / "data" / "objects-0.2.pickle"
 START = {"w": np.array([-1.2, 1.0], "float32"), "b": np.ones((), "float32")}
@@ -24,7 +24,7 @@ def loss(params, shift=0.0):
 
 
 def optimizers():
-    solvers = {factory.__name__: factory() for factory in SOLVERS}
+    solvers = {factory.__name__: factory() for factory in RELEASED_SOLVERS}
     solvers["short_lbfgs"] = jaxwolfe.lbfgs(3, linesearch=jaxwolfe.hager_zhang(c2=0.5))
     searches = {factory.__name__: factory() for factory in SEARCHES}
     bounded = {

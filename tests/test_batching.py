@@ -82,6 +82,7 @@ def test_vmap_over_a_stack_of_searches_inside_a_while_loop():
     )
 
 
+@pytest.mark.slow
 def test_keys_as_data_and_as_aux():
     def one(key):
         def fun(x):
@@ -142,6 +143,7 @@ def test_a_batch_of_training_steps_does_not_wait_for_its_slowest_search():
     assert sum(evaluations) < 41 * 4000 / 5
 
 
+@pytest.mark.slow
 def test_stragglers_are_finished_singly():
     evaluations = []
     fun = counting(lambda x: x**4, evaluations)

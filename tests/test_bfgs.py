@@ -16,9 +16,8 @@ def updated(matrix, s, y, age, biggs, is_long, earlier=None):
     yes, no, sy = jnp.array(True), jnp.array(False), jnp.dot(s, y)
     start = Point([0 * s], sy / 2 - (1 - biggs) * sy / 6, [-y], [])
     error = jnp.where(is_long, 0, sy / 2)
-    step = Step(
-        1.0, start, Point([s], 0 * sy, [0 * y], []), yes, error, [jnp.ones_like(s)], no, no, False
-    )
+    end = Point([s], 0 * sy, [0 * y], [])
+    step = Step(1.0, sy / 2, start, end, yes, error, [jnp.ones_like(s)], no, no, no, False)
     pair, notes = SecantPair([s], [y], sy, yes), Notes(age, [0 * y if earlier is None else earlier])
     return BFGS().learn_in_solve(Model(matrix, yes), notes, pair, step)[0][0]
 

@@ -18,7 +18,13 @@ from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
 from tests import released
-from tests.cases import SEARCHES, SOLVERS, assert_trees_close, assert_trees_equal, rosenbrock
+from tests.cases import (
+    RELEASED_SOLVERS,
+    SEARCHES,
+    assert_trees_close,
+    assert_trees_equal,
+    rosenbrock,
+)
 
 SAVED = Path(__file__).parent / "data" / "state-0.1"
 
@@ -27,7 +33,7 @@ LINESEARCHES = {factory.__name__: factory() for factory in SEARCHES} | {
     "interpolate": jaxwolfe.backtracking(memory=3, store_grad=False, initial_step="interpolate"),
 }
 OPTIMIZERS = {name: optax.chain(optax.sgd(1.0), search) for name, search in LINESEARCHES.items()}
-OPTIMIZERS |= {factory.__name__: factory() for factory in SOLVERS}
+OPTIMIZERS |= {factory.__name__: factory() for factory in RELEASED_SOLVERS}
 
 
 def loss(params):

@@ -83,7 +83,7 @@ def test_a_solver_step_has_the_same_derivative_in_both_modes(solver, phase):
 
     forward, reverse = jax.jit(lambda x: (jax.jacfwd(stepped)(x), jax.jacrev(stepped)(x)))(0.5)
     assert jnp.any(forward != 0)
-    np.testing.assert_allclose(reverse, forward, rtol=1e-3)
+    np.testing.assert_allclose(reverse, forward, rtol=1e-3, atol=np.finfo(float).eps)
     if solver is jaxwolfe.newton and phase == 1:  # One step solves a quadratic.
         np.testing.assert_allclose(reverse, jax.jacfwd(ridge_solution)(0.5, B), rtol=1e-3)
 
@@ -103,6 +103,7 @@ def test_minimize_against_a_closed_form(mode):
     assert_trees_close(derivative(solved), derivative(closed_form), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_grad_outside_vmap_against_finite_differences():
     def fit(shift, decay):
         def loss(w):
@@ -145,6 +146,7 @@ def looped_square(x):
     return jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] * x), (0, 1.0))[1]
 
 
+@pytest.mark.slow
 def test_forward_mode():
     def root(c, solver=None):
         loss = jaxwolfe.forward_mode(

@@ -32,6 +32,7 @@ def fit(target, solver=None):
 
 
 @pytest.mark.parametrize(("size", "chunk_size"), [(1, None), (11, None), (11, 3)])
+@pytest.mark.slow
 def test_sweep_keeps_the_order(size, chunk_size):
     targets = np.linspace(-1, 1, size)
     fits = sweep(fit, mesh=make_mesh(), chunk_size=chunk_size)(targets)
@@ -69,6 +70,7 @@ def test_sweep_deals_problems_in_turn():
     assert devices.tolist() == [0, 1, 0, 1, 0]
 
 
+@pytest.mark.slow
 def test_sweep_does_not_communicate_inside_its_loops():
     text = jax.jit(sweep(fit)).lower(jnp.zeros(32)).compile().as_text()
     bodies = [block for block in text.split("\n\n") if not block.lstrip().startswith("ENTRY")]
@@ -119,6 +121,7 @@ def test_searches_and_training_inside_shard_map():
     np.testing.assert_allclose(jax.jit(spread)(jnp.array([1.0, -2.0])), expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_data_parallel_problem_inside_shard_map():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(16, 3)), rng.normal(size=16)
@@ -155,6 +158,7 @@ def test_one_model_split_inside_shard_map_is_refused():
 @pytest.mark.parametrize(
     "opt", [optax.chain(optax.sgd(1.0), jaxwolfe.strong_wolfe()), jaxwolfe.lbfgs()]
 )
+@pytest.mark.slow
 def test_sharded_parameters_stay_sharded(opt, kind):
     def loss(w):
         return jnp.sum(jnp.cosh(w - 1))
@@ -175,6 +179,7 @@ def test_sharded_parameters_stay_sharded(opt, kind):
 
 
 @both_kinds_of_mesh
+@pytest.mark.slow
 def test_vmap_over_a_sharded_batch(kind):
     mesh, targets = make_mesh(kind), np.linspace(-1, 1, 12)
     with jax.set_mesh(mesh):
@@ -191,6 +196,7 @@ def test_a_loop_that_jit_may_split_is_not_made_one_kernel():
 
 
 @both_kinds_of_mesh
+@pytest.mark.slow
 def test_a_cosine_of_sharded_angles(kind):
     def solve(angles):
         return minimize(lambda x: jnp.sum(1 - jnp.cos(x - angles)), 0 * angles).params
@@ -234,6 +240,7 @@ def test_the_width_follows_the_platform_compiled_for(float32):
     assert max(lane_counts("cpu"), default=1) < 1000
 
 
+@pytest.mark.slow
 def test_lowering_fits_and_bounds(float32):
     def fits(x):
         fit = jaxwolfe.curve_fit(lambda p, t: p[0] * t + p[1], x, x**2, x[:2], lower=0.0)

@@ -74,6 +74,31 @@ def test_check_finds_a_wrong_gradient_and_accuses_no_right_one(dtype):
     assert not run(lines, -1.0).any()
 
 
+def test_check_names_a_gradient_that_is_not_finite(float32):
+    def loss(p):
+        return jnp.sum(jnp.sqrt(p["b"])) + jnp.linalg.norm(p["w"]) + p["fine"] ** 2
+
+    params = {"b": jnp.array([1.0, 0.0]), "fine": 1.0, "w": jnp.zeros((2, 2))}
+    direction = jax.tree.map(jnp.negative, jax.grad(loss)(params))
+    names = r"start is infinite for params\['b'\]\[1\]; NaN for params\['w'\]\[0, 0\] and 3 more"
+    with pytest.warns(RuntimeWarning, match=names) as caught:
+        assert not check(loss, params, direction, 0.1).gradient_ok
+    (warning,) = caught
+    assert warning.filename == __file__
+    assert "jnp.where" in str(warning.message) and "fine" not in str(warning.message)
+    with pytest.warns(RuntimeWarning, match="at the step is infinite for params"):
+        assert not check(jnp.sqrt, 1.0, -1.0, 1.0).gradient_ok
+    with pytest.warns(RuntimeWarning, match="The value there is nan"):
+        assert not check(jnp.sqrt, -1.0, -1.0, 1.0).gradient_ok
+
+
+@pytest.mark.filterwarnings("error")
+def test_check_is_silent_in_a_trace_and_on_a_step_out_of_the_domain(float32):
+    assert not jax.jit(lambda x: check(jnp.sqrt, x, 1.0, 1.0))(0.0).gradient_ok
+    verdict = check(jnp.sqrt, 1.0, -1.0, 2.0)
+    assert verdict.gradient_ok and not verdict.armijo
+
+
 def test_trace_lists_the_trials_of_search():
     linesearch = jaxwolfe.backtracking(0.25, shrink=0.5, initial_step=20.0)
     traced = jaxwolfe.trace(cubic, 0.0, 1.0, linesearch=linesearch)

@@ -59,6 +59,7 @@ def test_a_new_lambda_over_new_data_compiles_nothing(link, compilations, float32
     np.testing.assert_allclose(link(found), [3.5, 4.5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_nested_solves_and_sweeps_compile_once(compilations):
     def nearest(target):
         return jaxwolfe.minimize(lambda x: jax.nn.softplus(x) - target * x, 0.0).params
@@ -268,6 +269,7 @@ PLAIN_JAX = {
 
 
 @pytest.mark.parametrize("name", PLAIN_JAX)
+@pytest.mark.slow
 def test_what_plain_jax_takes(name):
     loss, arg = PLAIN_JAX[name]
 
@@ -295,6 +297,7 @@ def test_what_a_compiled_loop_cannot_do_is_named():
         jaxwolfe.minimize(lambda x: x if x > 0 else -x, 1.0)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         run = jax.jit(jax.vmap(lambda t: jaxwolfe.search(lambda x: (x - t) ** 2, 0.0, t).params))

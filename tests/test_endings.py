@@ -101,6 +101,7 @@ def test_fits_like_nists_end_approximate_with_their_digits(solver):
     np.testing.assert_allclose(*fits.params.reshape(2, -1, 5), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_noise_is_measured(float32):
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 2, (12, 100))
@@ -118,6 +119,7 @@ def test_noise_is_measured(float32):
     assert above_minimum(loss, fits, data)[0].max() < 0.005
 
 
+@pytest.mark.slow
 def test_a_given_noise_rules():
     def loss(x, _):  # Its values scatter by 1e-3, and its gradient is clean.
         return jnp.sum(jnp.cosh(x - 1)) + 1e-3 * jax.lax.stop_gradient(jnp.sin(1e15 * x.sum()))
@@ -131,18 +133,20 @@ def test_a_given_noise_rules():
     assert solved(1e-10) < 0.5
 
 
-def test_the_roughness_of_an_adaptive_integrator_is_noise():
+@pytest.mark.parametrize(("first", "noise"), [((1.0, 1.0), 0.05), ((10.0, 5.0), 0.1)])
+@pytest.mark.slow
+def test_the_roughness_of_an_adaptive_integrator_is_noise(first, noise):
     def populations(rates, rtol=1e-3, atol=1e-6):
         def change(_, y, p):
             return y * jnp.stack([p[0] - p[1] * y[1], p[3] * y[0] - p[2]])
 
         steps = {"stepsize_controller": diffrax.PIDController(rtol, atol), "max_steps": 256}
         saved = diffrax.SaveAt(ts=np.linspace(0, 10, 30))
-        problem = diffrax.ODETerm(change), diffrax.Tsit5(), 0, 10, 0.1, jnp.ones(2), rates
+        problem = diffrax.ODETerm(change), diffrax.Tsit5(), 0, 10, 0.1, jnp.array(first), rates
         return diffrax.diffeqsolve(*problem, saveat=saved, throw=False, **steps).ys
 
     rng, truth = np.random.default_rng(0), np.array([1.5, 1, 3, 1])
-    observed = populations(truth, 1e-6, 1e-8) + 0.05 * rng.normal(size=(8, 30, 2))
+    observed = populations(truth, 1e-6, 1e-8) + noise * rng.normal(size=(8, 30, 2))
     starts = truth * rng.uniform(0.93, 1.07, (8, 4))
     fits = fit_all(lambda rates, y: jnp.sum((populations(rates) - y) ** 2), starts, observed)
     assert fits.success.all()
@@ -237,6 +241,7 @@ def test_a_gtol_out_of_reach_is_soon_given_up(float32):
 
 
 @pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.slow
 def test_a_refused_trial_that_meets_gtol_is_taken_only_where_values_are_all_rounding(width):
     def fit(offset):
         def loss(x):  # The slope is −1.05e-8 at the start, and −0.99e-8 at the first trial.
@@ -249,7 +254,7 @@ def test_a_refused_trial_that_meets_gtol_is_taken_only_where_values_are_all_roun
 
 @pytest.mark.parametrize(
     ("bias", "first", "let_off"),
-    [(2e-4, 10, True), (2e-3, 10, False), (1.5e-3, 100, True), (3e-3, 100, False)],
+    [(2e-4, 10, True), (2e-3, 10, False), (1.2e-3, 100, True), (1.5e-3, 100, False)],
 )
 def test_a_rough_gradient_is_judged_by_its_error_near_the_start(bias, first, let_off):
     """The gradient forgoes bias² / 2e-4 of a value that has fallen from `first` to 1."""

@@ -68,7 +68,7 @@ MISTAKES = {
     "got max_evals=0": lambda: jw.minimize(loss, X, max_evals=0),
     "got memory_size=0": lambda: jw.lbfgs(0),
     "Pass a search as linesearch=": lambda: jw.lbfgs(WOLFE),
-    "at most 4096 .* has 4097. Use jaxwolfe.lbfgs": lambda: jw.minimize(
+    "at most 4096 .* has 4097, .* GiB of memory. Use jaxwolfe.lbfgs": lambda: jw.minimize(
         loss, jnp.ones(4097), solver=jw.bfgs()
     ),
     "got chunk_size=0": lambda: jw.sweep(loss, chunk_size=0),

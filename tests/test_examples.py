@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from sklearn.linear_model import LogisticRegression
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -26,7 +27,8 @@ def run(name, x64=False):
 
 
 def test_demo(capsys):
-    run("demo", x64=True)
+    losses = run("demo", x64=True)["losses"]
+    assert losses["jaxwolfe.ssbroyden()"] < losses["optax.lbfgs()"] / 100
     rows = [line.split()[-3:] for line in capsys.readouterr().out.splitlines()[-5:]]
     assert rows == [rows[0]] * 5
     assert rows[0][0] == "256"
@@ -39,11 +41,23 @@ def test_regularisation_path_agrees_with_scikit_learn():
     assert Path("regularisation_path.png").exists()
 
 
+def test_elastic_net_agrees_with_scikit_learn():
+    example = run("elastic_net")
+    assert np.all(example["fits"].success)
+    weights, best = np.asarray(example["weights"]), int(example["best"])
+    assert abs(weights[0]).max() < 1e-4 < abs(weights[1]).max()
+    rows, strength = len(example["y"]), float(example["strengths"][best])
+    model = LogisticRegression(solver="saga", l1_ratio=0.8, tol=1e-8, max_iter=100_000)
+    model.fit(example["x"], example["y"], np.full(rows, 1 / (strength * rows)))
+    np.testing.assert_allclose(weights[best], model.coef_[0], atol=0.02)
+    np.testing.assert_array_equal(weights[best] == 0, model.coef_[0] == 0)
+
+
 def test_bootstrap_agrees_with_the_hessian():
     example = run("bootstrap")
     assert np.all(example["fits"].success)
     np.testing.assert_allclose(example["spread"], example["errors"], rtol=0.15)
-    assert np.mean(example["fits"].num_evals) < 0.7 * int(example["full"].num_evals)
+    assert np.mean(example["fits"].num_evals) < 15.4 < int(example["full"].num_evals)
 
 
 def test_loss_curve():

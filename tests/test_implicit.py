@@ -143,7 +143,8 @@ def test_a_flat_direction_that_nothing_depends_on(mode, features, float32):
         return error(fit.params, slice(40, None))
 
     derivative = jax.jit(mode(held_out), static_argnums=1)
-    assert derivative(2.0, 3) == pytest.approx(float(derivative(2.0, 2)), rel=1e-3)
+    for decay in [2.0, *np.geomspace(0.5, 5, 200).tolist()]:  # Each rounds in another way.
+        assert derivative(decay, 3) == pytest.approx(float(derivative(decay, 2)), rel=1e-3)
 
 
 @pytest.mark.parametrize("size", [2, MAX_DENSE + 1])

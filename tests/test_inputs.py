@@ -44,6 +44,7 @@ CONTAINERS = [
 DTYPES = ["i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f4", "f8", "g"]
 
 
+@pytest.mark.slow
 def test_any_container_dtype_and_byte_order_gives_the_same_fit():
     rng = np.random.default_rng(0)
 
@@ -318,7 +319,8 @@ def test_data_are_replaced_only_where_no_other_point_reads_them():
 
         x = rng.uniform(0, 0.3, (4, 4)).astype("f4")
         (safe,) = pointwise.without_dropped(jax.make_jaxpr(model)(x).jaxpr, [x], keep)
-        np.testing.assert_allclose(np.array(model(safe))[keep], np.array(model(x))[keep], 1e-5)
+        found, expected = (np.array(model(jnp.asarray(a)))[keep] for a in (safe, x))
+        np.testing.assert_allclose(found, expected, 1e-5)
         replaced += not np.array_equal(safe, x)
     assert replaced > 25
 

@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 import jaxwolfe
 from jaxwolfe import minimize, search
+from jaxwolfe.backend.branches import seldom
 from jaxwolfe.backend.cpu import kernel
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock
 
@@ -33,6 +34,23 @@ def test_a_small_batch_is_one_kernel_with_the_results_of_the_pool(solver):
     automatic, pooled = solve(None), solve(4)
     assert (kernels(automatic), kernels(pooled)) == (1, 0)
     assert_trees_close(automatic(STARTS), pooled(STARTS), rtol=1e-6)
+
+
+def test_a_small_batch_of_fits_is_one_kernel_with_the_results_of_the_pool():
+    x = np.array([0, 0.1, 0.3, 1, 3, 10])  # The derivative at 0 is NaN.
+    curves = np.array([[1.0], [1e6], [1e-9]]) / (1 + x**0.8)
+
+    def solve(width):
+        def one(y):
+            residuals = lambda p: p[0] / (1 + (x / p[1]) ** p[2]) - y  # noqa: E731
+            return jaxwolfe.least_squares(residuals, jnp.array([1, 2, 0.9]), width=width).params
+
+        return jax.jit(jax.vmap(one)).lower(curves).compile()
+
+    automatic, pooled = solve(None), solve(2)
+    assert (kernels(automatic), kernels(pooled)) == (1, 0)
+    for found in (automatic(curves), pooled(curves)):
+        np.testing.assert_allclose(found, [[size, 1, 0.8] for size in curves[:, 0]], rtol=1e-6)
 
 
 def test_under_a_derivative_and_on_each_device():
@@ -67,6 +85,7 @@ def every_primitive(x, index):
         [x[index[0]], lax.dynamic_update_slice(x, x[:1], index[:1]), jax.nn.relu(x), halve(x)],
         [jax.grad(lambda x: x @ jnp.sin(x))(x), lax.cond(low[0], jnp.sin, jnp.cos, x)],
         [lax.map(jnp.exp, x[:3]), lax.while_loop(lambda x: x[0] < 1, lambda x: 2 * x, x)],
+        [seldom(low[0], lambda: x + 1, x)],
         [index.astype(dtype) for dtype in sorted(kernel.DTYPES, key=str)],
     ]
 

@@ -38,6 +38,7 @@ def test_against_scipy(loss):
     np.testing.assert_allclose(fit.covariance, spread, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_sigma_is_absolute_and_masked_points_count_for_nothing():
     sigma, used, y = np.linspace(1, 5, 40), np.arange(40) % 4 > 0, noisy()
     expected = scipy.optimize.curve_fit(
@@ -58,6 +59,7 @@ def test_sigma_is_absolute_and_masked_points_count_for_nothing():
     assert np.isfinite(jax.jit(jax.grad(lambda y: fit(y).params[1]))(y)).all()
 
 
+@pytest.mark.slow
 def test_one_standard_error_covers_the_truth_and_bad_pixels_stay_apart(float32):
     counts, used = noisy(4000).round().astype("uint16"), np.ones((4000, 40), bool)
     used[0, 2:] = used[1] = False
@@ -74,6 +76,7 @@ def test_one_standard_error_covers_the_truth_and_bad_pixels_stay_apart(float32):
     np.testing.assert_allclose(spoilt.params[6:], fits.params[6:], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_bounds_pytrees_aux_and_derivatives():
     y = noisy()
 
@@ -102,6 +105,7 @@ def test_bounds_pytrees_aux_and_derivatives():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_stopping_does_not_depend_on_units(dtype):
     rng = np.random.default_rng(0)
     units, scale = 10 ** rng.uniform(-6, 6, (50, 3)), 10 ** rng.uniform(-8, 8, 50)
@@ -146,6 +150,7 @@ def test_awkward_problems(name):
     assert fit.success and fit.value < 1e-20 and fit.num_evals < budget
 
 
+@pytest.mark.slow
 def test_memory_stays_in_proportion(float32):
     def scratch(fun, unknowns, residuals):
         kinds = (jax.ShapeDtypeStruct((n,), "float32") for n in (unknowns, residuals))

@@ -241,7 +241,7 @@ def test_one_problem_computes_no_direction_on_a_refused_trial():
 
     fun = jax.custom_jvp(lambda x: jnp.sqrt(1 + x**2))
     fun.defjvp(lambda x, t: (fun(*x), marked(x[0] / jnp.sqrt(1 + x[0] ** 2)) * t[0]))
-    fit = minimize(fun, 30.0, solver=jaxwolfe.newton())
+    fit = minimize(fun, 30.0, solver=jaxwolfe.newton(), gtol=1e-8)
     jax.effects_barrier()
     assert fit.num_evals > fit.num_iters + 1
     assert len(products) == fit.num_iters

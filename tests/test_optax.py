@@ -321,4 +321,4 @@ def test_stochastic_armijo_grows_back():
 def test_stochastic_armijo_holds_up_on_wrong_labels_in_small_batches(before, float32):
     task = tasks.wrong_labels()._replace(steps=1500)
     searched = minibatch.trainer(task, lambda _: optax.chain(before, jaxwolfe.stochastic_armijo()))
-    assert searched(seeds=[0])[0] < 1.5 * minibatch.trainer(task, optax.adam)(1e-3, [0])[0] < 2
+    assert searched()[0, 0] < 1.5 * minibatch.trainer(task, optax.adam)(1e-3)[0, 0] < 2

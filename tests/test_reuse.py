@@ -122,7 +122,7 @@ def test_a_program_of_the_users_keeps_its_callback():
     drop_all()
     gc.collect()
     swept(np.zeros(1)), ahead(0.0), jax.effects_barrier()
-    assert len(heard) == 3
+    assert len(heard) == 3 * minimize(lambda x: (x - 1) ** 2, 0.0).num_iters > 0
 
 
 def looped(x, c):

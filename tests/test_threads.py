@@ -19,6 +19,7 @@ def fit(x):
     return minimize(rosenbrock, x)
 
 
+@pytest.mark.slow
 def test_any_number_of_threads_gives_the_results_of_vmap(compilations):
     expected = jax.vmap(fit)(STARTS)
     for workers, chunk_size in [(1, None), (5, None), (3, 7)]:
@@ -85,13 +86,14 @@ def test_keys_and_an_empty_batch():
 
 
 def test_the_default_solver_goes_by_size():
-    for size, solver in [(32, "BFGS"), (33, "LBFGS")]:
+    for size, solver in [(32, "BFGS"), (33, "SSBroyden"), (300, "LBFGS")]:
         learnt = jax.eval_shape(
             lambda x: minimize(rosenbrock, x, return_curvature=True)[1], np.zeros(size)
         )
         assert next(iter(learnt)).split("_")[0] == solver
 
 
+@pytest.mark.slow
 def test_the_pool_of_an_accelerator(monkeypatch):
     expected = jax.vmap(fit)(STARTS)
     monkeypatch.setattr(width, "DEVICE_WIDTH", 8)

@@ -12,6 +12,7 @@ from orbax.checkpoint import StandardCheckpointer
 import jaxwolfe
 from benchmarks import workloads
 from jaxwolfe import Status, minimize, path
+from jaxwolfe.termination.review import Termination
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock
 from tests.test_kernel import kernels
 
@@ -82,6 +83,7 @@ def test_a_curvature_from_elsewhere_is_refused():
         minimize(rosenbrock, np.zeros(6), curvature=np.eye(6))
 
 
+@pytest.mark.slow
 def test_one_curvature_for_a_batch_or_one_each(float32):
     fit, shared = minimize(loss, START, args=(1.0,), return_curvature=True)
     weights = RNG.uniform(0.9, 1.1, (20, 60))
@@ -118,6 +120,7 @@ def test_a_spent_budget_goes_on_where_it_left_off(solver):
     assert fit.success and steps <= 1.2 * whole.num_iters
 
 
+@pytest.mark.slow
 def test_a_saved_curvature_reopens(tmp_path):
     fit, learnt = minimize(loss, START, args=(1.0,), return_curvature=True)
     with StandardCheckpointer() as files:
@@ -155,6 +158,7 @@ def test_a_path_agrees_with_cold_solves_and_survives_a_failure(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_path_is_one_loop_under_vmap_and_sweep():
     def fold(weights):
         return path(loss, START, DECAYS, args=(weights,))
@@ -210,7 +214,8 @@ if __name__ == "__main__":
     SAVED.write_bytes(pickle.dumps(jax.tree.map(np.asarray, learnt)))
 
 
-def test_rounding_does_not_spoil_the_curvature_that_is_handed_on(float32):
+@pytest.mark.slow
+def test_rounding_does_not_spoil_the_curvature_that_is_handed_on(float32, monkeypatch):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(150, 20)).astype(np.float32)
     y = np.sign(x @ rng.normal(size=20) + 2 * rng.logistic(size=150)).astype(np.float32)
@@ -220,4 +225,8 @@ def test_rounding_does_not_spoil_the_curvature_that_is_handed_on(float32):
 
     start, decays = jnp.zeros(20), jnp.logspace(2, -2, 200)
     cold = jax.vmap(lambda decay: minimize(loss, start, args=(decay,)))(decays)
-    assert path(loss, start, decays).num_evals.mean() < 0.75 * cold.num_evals.mean()
+    warm = path(loss, start, decays)
+    # The same path as a new program, which hands on whatever its last steps have taught it.
+    monkeypatch.setattr(Termination, "spoils_model", lambda *args: args[-1])
+    spoilt = path(lambda w, decay: loss(w, decay) - 0 * w[0], start, decays)
+    assert warm.num_evals.mean() < min(cold.num_evals.mean(), 0.75 * spoilt.num_evals.mean())

@@ -10,11 +10,14 @@ from jaxwolfe.common import Option, PyTree
 from jaxwolfe.directions.rule import Rule
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
+from jaxwolfe.loops import curvature
+from jaxwolfe.loops.fit import FitProblem
 from jaxwolfe.loops.search import SearchProblem
 from jaxwolfe.loops.solve import SolveProblem
 from jaxwolfe.objective import inputs, trees
 from jaxwolfe.objective.bounds import read_box
 from jaxwolfe.objective.objective import Objective, Point
+from jaxwolfe.objective.squares import Squares
 from jaxwolfe.objective.tracing import Call, trace_objective
 from jaxwolfe.objective.trees import Leaves, Skeleton
 from jaxwolfe.searches import options
@@ -118,11 +121,13 @@ def solve_problem(
     (dtype, eps), gtol_is_given = objective.precision(params), limits["gtol"] is not None
     if not gtol_is_given:
         limits = limits | {"gtol": default_gtol(vectors.epsilon([params, objective.value_type]))}
-    return SolveProblem(
+    kind: Any = FitProblem if isinstance(objective, Squares) else SolveProblem
+    return kind(
         objective=objective,
         params=params,
         box=box,
         rule=rule,
+        label=curvature.label(rule, params),
         method=method.resolve(dtype, eps),
         measures_noise=method.noise is None,
         gtol_is_given=gtol_is_given,

@@ -8,17 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.api import fit_data, scipy_habits
-from jaxwolfe.api.errors import errors_of
-from jaxwolfe.api.least_squares import as_one_vector, least_squares
+from jaxwolfe.api import fit_data, least_squares, scipy_habits
+from jaxwolfe.api.fit_errors import fit_errors
 from jaxwolfe.api.results import FitResult
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, check_function, is_traced
-from jaxwolfe.linalg import dense, vectors
-from jaxwolfe.objective import inputs, losses, pointwise, squares, trees
+from jaxwolfe.linalg import vectors
+from jaxwolfe.objective import inputs, pointwise, trees
 from jaxwolfe.objective.flat import flatten
+from jaxwolfe.objective.losses import Poisson
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.objective.program import Program
 from jaxwolfe.objective.reuse import call_compiled
 from jaxwolfe.objective.tracing import Call, trace_objective
 from jaxwolfe.objective.trees import Leaves, Skeleton
@@ -34,6 +33,7 @@ def curve_fit(
     *,
     sigma: Any = None,
     where: Any = None,
+    likelihood: str | None = None,
     **options: Any,
 ) -> FitResult:
     """Fit `model(params, x)` to `y` by least squares, and give the errors of the parameters.
@@ -44,13 +44,16 @@ def curve_fit(
             floats unless `model` indexes with them.
         y: The data: numbers in any form that NumPy takes. Masked entries are left out.
         params: The start: any pytree.
-        sigma: The standard deviation of `y`: a number, or an array shaped like it. It is absolute.
+        sigma: The standard deviation of `y`: a number, or an array shaped like it, in its units.
             Without it, one for all points is estimated from the residuals.
         where: Booleans shaped like `y`. The other points count for nothing, even if they are NaN.
+        likelihood: `"poisson"` fits counts by maximum likelihood, where `model` gives their
+            expected values. It takes no `sigma` or `loss`, and `chi_square` is the deviance.
         **options: Those of `least_squares`, but for `args` and `has_aux`.
 
     Returns:
-        The fit. A parameter on a bound has the error 0, and one that the data do not determine ∞.
+        The fit. The error of a parameter is 0 on a bound, and ∞ if the data do not determine it.
+            All errors are ∞ if the fit failed more than a standard error from the minimum.
 
     Examples:
         >>> line = lambda p, x: p["slope"] * x
@@ -64,6 +67,10 @@ def curve_fit(
             f"curve_fit takes no {unfit.pop()}. Put more data in x, or use least_squares."
         )
     measured = fit_data.read(x, y, sigma, where)
+    robust = {name: options.pop(name) for name in ("loss", "loss_scale") if name in options}
+    is_poisson = fit_data.is_poisson(likelihood, measured, robust.get("loss"))
+    if unknown := set(options) - set(least_squares.DEFAULTS):
+        raise TypeError(f"curve_fit got an unexpected keyword argument {unknown.pop()!r}.")
     start, skeleton = trees.split_params(_typed_like(params, measured.y), promote_integers=True)
     dtype = _dtype_for_integers(start, x, measured.y)
     y = inputs.as_floats(measured.y, dtype)
@@ -83,7 +90,7 @@ def curve_fit(
         x = rest.fill(mesh_axes.vary(arrays, mesh_axes.varying_axes(measured.where)))
         call = Call(predict, (x,), {}, has_aux=True, name="model", order=0)
         return trace_objective(
-            call, start, skeleton, trees.split((measured, options), is_traced)[0]
+            call, start, skeleton, trees.split((measured, options, robust), is_traced)[0]
         )
 
     try:
@@ -101,16 +108,22 @@ def curve_fit(
             data, y = pointwise.without_dropped(traced.jaxpr, data, keep), jnp.where(keep, y, 0)
             spread = spread if spread is None else jnp.where(keep, spread, 1)
 
-        def residuals(leaves: PyTree) -> jax.Array:
-            _, predicted = traced.program(*trees.split(leaves, skeleton.taken)[0], *data)
+        def outputs(leaves: PyTree) -> jax.Array:
+            """The residuals, or else the expected counts."""
+            _, found = traced.program(*trees.split(leaves, skeleton.taken)[0], *data)
             with jax.numpy_dtype_promotion("standard"):
-                errors = predicted - y if spread is None else (predicted - y) / spread
-            return errors if keep is None else jnp.where(keep, errors, 0)
+                found = found if is_poisson else found - y
+                found = found if spread is None else found / spread
+            return found if keep is None else jnp.where(keep, found, 0)
 
+        loss = Poisson(counts=jnp.ravel(y)) if is_poisson else least_squares.read_loss(**robust)
         points = (y.size if keep is None else jnp.sum(keep)) * (1 + jnp.iscomplexobj(y))
-        found = _with_errors(
-            traced.program, residuals, skeleton.fill(start), points, sigma is None, options
-        )
+        best = least_squares.solve(outputs, skeleton.fill(start), loss, **options)
+        flat = flatten(best.params, options.get("lower"), options.get("upper"))
+        known = sigma is not None or is_poisson
+        errors = fit_errors(traced.program, outputs, loss, flat, best.success, points, known)
+        status = jnp.where(points > 0, best.status, code(Status.STALLED))
+        found = FitResult(best.params, *errors, 2 * best.value, status, *best[-2:])
         return trees.split(found, trees.is_array)
 
     return call_compiled(fit, (start, traced.data, (y, spread, measured.where)), None)
@@ -128,36 +141,3 @@ def _dtype_for_integers(*others: PyTree) -> np.dtype:
     """That of the floats beside them. Without 64-bit mode, JAX rounds them after the model has."""
     floats = [leaf for leaf in jax.tree.leaves(others) if trees.is_inexact_array(leaf)]
     return vectors.scalar_dtype(floats) if jax.enable_x64.value else np.dtype(float)
-
-
-def _with_errors(
-    model: Program,
-    residuals: Callable[[PyTree], jax.Array],
-    params: PyTree,
-    points: Any,
-    estimates_noise: bool,
-    options: dict[str, Any],
-) -> FitResult:
-    """The fit to this many `points`."""
-    fit = least_squares(residuals, params, **options)
-    flat = flatten(fit.params, options.get("lower"), options.get("upper"))
-    loss, scale = options.get("loss"), jnp.asarray(options.get("loss_scale", 1.0))
-
-    def weighted(x: jax.Array) -> jax.Array:
-        return losses.apply(as_one_vector(residuals(flat.params(x))), loss, scale, min_weight=0)[1]
-
-    covariance, chi_square = (
-        dense.covariance(squares.gram(model, weighted, flat.x), flat.on_a_bound),
-        2 * fit.value,
-    )
-    if estimates_noise:
-        spare = (points - jnp.sum(~flat.on_a_bound)).astype(covariance.dtype)
-        variance = jnp.where(spare > 0, chi_square.astype(spare.dtype) / spare, jnp.inf)
-        known = jnp.isfinite(covariance) & (covariance != 0)
-        scaled = jnp.where(spare > 0, variance * jnp.where(known, covariance, 0), jnp.inf)
-        covariance = jnp.where(known, scaled, covariance)
-    errors = errors_of(covariance, flat)
-    status = jnp.where(points > 0, fit.status, code(Status.STALLED))
-    return FitResult(
-        fit.params, errors, covariance, chi_square, status, fit.num_iters, fit.num_evals
-    )

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.api import arguments, scipy_habits
-from jaxwolfe.common import PyTree, check_function
+from jaxwolfe.common import Flag, PyTree, check_function
 from jaxwolfe.derivatives import checked_solve
-from jaxwolfe.linalg import dense
+from jaxwolfe.linalg import dense, vectors
 from jaxwolfe.objective import trees
 from jaxwolfe.objective.flat import Flat, flatten
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.tracing import trace_objective
+
+ROUNDING = 100.0
+"""A solve may end this many times the effect of the last places above the minimum."""
 
 
 @scipy_habits.explained()
@@ -30,7 +33,8 @@ def covariance(
     """The inverse Hessian of a negative log-likelihood at its minimum.
 
     A parameter on a bound has variance 0. One that the data do not determine, as far as the dtype
-    can tell, has an infinite row and column. So have all, if `params` is no minimum.
+    can tell, has an infinite row and column. The whole matrix is infinite if `params` is no
+    minimum: if the Hessian is not positive definite, or a minimum is over a standard error away.
 
     Args:
         fun: `fun(params, *args)` returns the negative log-likelihood: a sum, not a mean.
@@ -60,6 +64,8 @@ def standard_errors(
     upper: PyTree = None,
 ) -> PyTree:
     """The roots of the diagonal of `covariance`, shaped like `params`.
+
+    Like it, they are infinite unless `params` is within a standard error of a minimum.
 
     Args:
         fun: `fun(params, *args)` returns the negative log-likelihood: a sum, not a mean.
@@ -93,4 +99,21 @@ def _covariance(fun: Callable[..., Any], flat: Flat, args: Any) -> jax.Array:
 @differentiable()
 def _inverse_hessian(objective: Objective, x: jax.Array, fixed: jax.Array) -> jax.Array:
     product = objective.hessian_product([x])
-    return dense.covariance(checked_solve.matrix_of(lambda v: product([v])[0], x), fixed)
+    hessian = checked_solve.matrix_of(lambda v: product([v])[0], x)
+    found = dense.covariance(hessian, fixed)
+    is_near = _is_near_minimum(*jax.lax.stop_gradient((objective, x, hessian, found)))
+    return jnp.where(is_near | fixed[:, None] | fixed[None], found, jnp.inf)
+
+
+def _is_near_minimum(
+    objective: Objective, x: jax.Array, hessian: jax.Array, covariance: jax.Array
+) -> Flag:
+    """Whether Newton's step is at most one standard error long, or its gain is only rounding."""
+    point, counts = objective.evaluate([x]), jnp.diagonal(covariance)
+    assert point.grad is not None
+    counts, eps = jnp.isfinite(counts) & (counts != 0), vectors.epsilon([x, point.value])
+    grad = jnp.where(counts, point.grad[0], 0)
+    step = dense.times(jnp.where(counts[:, None] & counts[None], covariance, 0), grad)
+    last_places = jnp.where(counts, jnp.diagonal(hessian) * (eps * x) * (eps * x), 0)
+    rounding = eps**0.5 * jnp.abs(point.value).astype(x.dtype) + ROUNDING * jnp.sum(last_places)
+    return jnp.sum(grad * step) <= 1 + rounding

@@ -65,6 +65,30 @@ def read(x: PyTree, y: Any, sigma: Any, where: Any) -> Measured:
     return Measured(y, sigma, where)
 
 
+def is_poisson(likelihood: Any, measured: Measured, loss: str | None) -> bool:
+    """Whether the `likelihood=` argument asks for a fit of counts. If so, they are checked."""
+    if likelihood is None:
+        return False
+    if not (isinstance(likelihood, str) and likelihood == "poisson"):
+        raise ValueError(f"likelihood must be None or 'poisson', got {likelihood!r}.")
+    if measured.sigma is not None or loss is not None:
+        raise ValueError(
+            "likelihood='poisson' takes no sigma or loss: the variance of a count is its expected "
+            "value. Leave them out."
+        )
+    y, _, where = measured
+    if jnp.iscomplexobj(y):
+        raise TypeError(f"likelihood='poisson' needs real counts, got y of {y.dtype}.")
+    if not is_traced((y, where)):
+        counts = np.asarray(y)[... if where is None else np.asarray(where)]
+        if np.any(counts < 0):
+            raise ValueError(
+                f"likelihood='poisson' needs counts of 0 or more, got {np.nanmin(counts)}. "
+                "Put a background in the model, rather than subtract it from y."
+            )
+    return True
+
+
 def _masked_points(x: Any, shape: tuple[int, ...]) -> np.ndarray:
     """The points, of an array of `shape`, for which `x` has a masked entry."""
     mask, shared, found = np.ma.getmaskarray(x), min(x.ndim, len(shape)), []

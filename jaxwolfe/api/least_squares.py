@@ -1,10 +1,12 @@
 """Nonlinear least squares."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.api import arguments, scipy_habits
@@ -12,12 +14,13 @@ from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.transformation import LineSearch
 from jaxwolfe.common import Option, PyTree, check_function
-from jaxwolfe.directions.gauss_newton import GaussNewton
+from jaxwolfe.directions.gauss_newton import GaussNewton, MatrixFree
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.solving import run_solve
 from jaxwolfe.objective import inputs, losses, trees
 from jaxwolfe.objective.flat import flatten
+from jaxwolfe.objective.losses import Loss, Robust
 from jaxwolfe.objective.squares import Squares
 from jaxwolfe.objective.tracing import check_pair, trace_objective
 from jaxwolfe.searches import options
@@ -41,9 +44,8 @@ def least_squares(
 ) -> MinimizeResult:
     """Minimise ½·Σr² over the residuals r that `fun` returns, by damped Gauss–Newton steps.
 
-    There is no tolerance to set. `SUCCESS` means that the linearised residuals leave nothing to
-    gain that the dtype could show, which depends on the units of neither data nor parameters. The
-    solution has the derivatives of `minimize`.
+    There is no tolerance to set. `SUCCESS` means that one more step would lower the sum by less
+    than its rounding, whatever the units. The solution has derivatives, as that of `minimize` has.
 
     Args:
         fun: `fun(params, *args)` returns any pytree of residuals, or `(residuals, aux)` with
@@ -69,32 +71,49 @@ def least_squares(
         >>> print(f"{fit.params:.4f}", fit.success)
         0.6931 True
     """
-    check_width(width)
+    limits = {"max_iters": max_iters, "max_evals": max_evals, "width": width}
+    more = {"args": args, "lower": lower, "upper": upper, "has_aux": has_aux}
+    return solve(fun, params, read_loss(loss, loss_scale), linesearch=linesearch, **limits, **more)
+
+
+def read_loss(loss: str | None = None, loss_scale: Option = 1.0) -> Loss:
     losses.check(loss)
     if loss_scale is None:
         raise TypeError("loss_scale must be a number, got None.")
     options.check_concrete(
         [options.between("loss_scale", 0, float("inf"))], {"loss_scale": loss_scale}
     )
-    limits = arguments.solve_limits(0.0, max_iters, max_evals)
-    call, method = arguments.positional_call(fun, args, has_aux), method_of(linesearch)
+    width = options.as_scalar("loss_scale", loss_scale, jnp.result_type(float))
+    return Loss() if loss is None else Robust(name=loss, width=width)
+
+
+DEFAULTS = inspect.unwrap(least_squares).__kwdefaults__
+
+
+def solve(fun: Callable[..., PyTree], params: PyTree, loss: Loss, **given: Any) -> MinimizeResult:
+    """Minimise any `loss` of what `fun` returns, with the other options of `least_squares`."""
+    given = DEFAULTS | given
+    has_aux, width = given["has_aux"], given["width"]
+    check_width(width)
+    limits = arguments.solve_limits(0.0, given["max_iters"], given["max_evals"])
+    call = arguments.positional_call(fun, given["args"], has_aux)
+    method = method_of(given["linesearch"])
     check_function("fun", fun)
-    flat = flatten(params, lower, upper)
+    flat = flatten(params, given["lower"], given["upper"])
 
     @functools.wraps(fun)
-    def whole(x: jax.Array, scale: Any, *args: Any) -> Any:
+    def whole(x: jax.Array, loss: Loss, *args: Any) -> Any:
         output = fun(flat.params(x), *args)
         check_pair(output, has_aux, "fun", "residuals")
         residuals, aux = output if has_aux else (output, None)
-        value, weighted = losses.apply(as_one_vector(residuals), loss, scale)
-        return value, (aux, weighted)
+        residuals = as_one_vector(residuals)
+        return loss.value(residuals), (aux, residuals)
 
-    scale = options.as_scalar("loss_scale", loss_scale, flat.x.dtype)
-    call = call._replace(fun=whole, args=(scale, *call.args), has_aux=True, order=0)
+    call = call._replace(fun=whole, args=(loss, *call.args), has_aux=True, order=0)
     leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
     traced, leaves, aux = trace_objective(call, leaves, skeleton, (method, limits, flat.box))
-    objective = Squares.split(traced).tagged(leaves, order=1)
-    rule = GaussNewton(objective.is_dense)
+    objective = Squares.split(traced, loss).tagged(leaves, order=1)
+    rule = (GaussNewton if objective.is_dense else MatrixFree)(objective.height)
     problem = arguments.solve_problem(objective, leaves, flat.box, rule, method, limits)
     point, *counts, _ = run_solve(problem, None, width)
     grad = flat.skeleton.fill_only(vectors.conj(flat.leaves(point.grad[0])))

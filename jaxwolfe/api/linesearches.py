@@ -40,12 +40,13 @@ def strong_wolfe(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain. A smaller one ends nearer the minimum.
-        initial_step: The first trial: a number, `"previous"` to repeat the last step, or
-            `"interpolate"` to repeat the last decrease. Those start from 1, also after a failure.
+        initial_step: The first trial. `"previous"` takes the last search's step, and
+            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in a value. Within it a step is judged by its slopes, and is
-            `APPROXIMATE`; 0 turns that off. `None` goes by the dtype, and `minimize` measures more.
+        noise: The relative error in the loss. A step that changes the loss by less is judged by its
+            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
+            and `minimize` also measures it.
 
     Examples:
         >>> loss = lambda x: jnp.sum(x**2)
@@ -74,12 +75,13 @@ def weak_wolfe(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain. A smaller one ends nearer the minimum.
-        initial_step: The first trial: a number, `"previous"` to repeat the last step, or
-            `"interpolate"` to repeat the last decrease. Those start from 1, also after a failure.
+        initial_step: The first trial. `"previous"` takes the last search's step, and
+            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in a value. Within it a step is judged by its slopes, and is
-            `APPROXIMATE`; 0 turns that off. `None` goes by the dtype, and `minimize` measures more.
+        noise: The relative error in the loss. A step that changes the loss by less is judged by its
+            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
+            and `minimize` also measures it.
 
     Examples:
         >>> found = jaxwolfe.search(lambda x: abs(x), 1.0, -1.5, linesearch=jaxwolfe.weak_wolfe())
@@ -109,8 +111,8 @@ def backtracking(
         memory: φ(0) on the right is replaced by the largest of this many recent values, so
             with more than 1 the loss may rise. A traced value counts up to 32.
         store_grad: If false, no trial takes a gradient and the result has none.
-        initial_step: The first trial: a number, `"previous"` to repeat the last step, or
-            `"interpolate"` to repeat the last decrease. Those start from 1, also after a failure.
+        initial_step: The first trial. `"previous"` takes the last search's step, and
+            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
 
@@ -150,12 +152,13 @@ def more_thuente(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain. A smaller one ends nearer the minimum.
-        initial_step: The first trial: a number, `"previous"` to repeat the last step, or
-            `"interpolate"` to repeat the last decrease. Those start from 1, also after a failure.
+        initial_step: The first trial. `"previous"` takes the last search's step, and
+            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in a value. Within it a step is judged by its slopes, and is
-            `APPROXIMATE`; 0 turns that off. `None` goes by the dtype, and `minimize` measures more.
+        noise: The relative error in the loss. A step that changes the loss by less is judged by its
+            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
+            and `minimize` also measures it.
 
     Examples:
         >>> found = jaxwolfe.search(lambda x: x**2, 1.0, -2.0, linesearch=jaxwolfe.more_thuente())
@@ -182,12 +185,13 @@ def hager_zhang(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain. A smaller one ends nearer the minimum.
-        initial_step: The first trial: a number, `"previous"` to repeat the last step, or
-            `"interpolate"` to repeat the last decrease. Those start from 1, also after a failure.
+        initial_step: The first trial. `"previous"` takes the last search's step, and
+            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in a value. Within it a step is judged by its slopes, and is
-            `APPROXIMATE`; 0 turns that off. `None` goes by the dtype, and `minimize` measures more.
+        noise: The relative error in the loss. A step that changes the loss by less is judged by its
+            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
+            and `minimize` also measures it.
 
     Examples:
         >>> found = jaxwolfe.search(lambda x: x**2, 1.0, -2.0, linesearch=jaxwolfe.hager_zhang())
@@ -212,8 +216,8 @@ def goldstein(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         store_grad: If false, no trial takes a gradient and the result has none.
-        initial_step: The first trial: a number, `"previous"` to repeat the last step, or
-            `"interpolate"` to repeat the last decrease. Those start from 1, also after a failure.
+        initial_step: The first trial. `"previous"` takes the last search's step, and
+            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
 
@@ -237,12 +241,13 @@ def exact(
 
     Args:
         tol: The share of the first slope that may remain. The default is the root of the epsilon.
-        initial_step: The first trial: a number, `"previous"` to repeat the last step, or
-            `"interpolate"` to repeat the last decrease. Those start from 1, also after a failure.
+        initial_step: The first trial. `"previous"` takes the last search's step, and
+            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in a value. Within it a step is judged by its slopes, and is
-            `APPROXIMATE`; 0 turns that off. `None` goes by the dtype, and `minimize` measures more.
+        noise: The relative error in the loss. A step that changes the loss by less is judged by its
+            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
+            and `minimize` also measures it.
 
     Examples:
         >>> found = jaxwolfe.search(lambda x: x**2, 1.0, -2.0, linesearch=jaxwolfe.exact())
@@ -256,6 +261,8 @@ def stochastic_armijo(
     c1: Option = 0.5, *, max_step: Option = math.inf, max_evals: Option = MAX_EVALS
 ) -> LineSearch:
     """Accepts φ(α) ≤ φ(0) + c1·α·φ'(0) on the current minibatch. It needs no learning rate.
+
+    For training, prefer `armijo_adam`, which adds momentum and decay to this search.
 
     With `c1` = 1/2 no step goes beyond the minimum of its batch, which would undo the others. The
     first trial grows by 3% while it is accepted, and retreats when it is not; at the very start it

@@ -5,17 +5,19 @@ from typing import Any
 
 import jax
 
-from jaxwolfe.api import arguments, scipy_habits
+from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.arguments import Shapes
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.solvers import Solver, parts_of
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import Option, PyTree
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.loops import curvature as curvatures
-from jaxwolfe.loops.solving import run_solve
+from jaxwolfe.loops.solving import run_penalised, run_solve
+from jaxwolfe.loops.stopping import StopInfo, trace_stop
 from jaxwolfe.loops.watching import StepInfo, watcher_for
-from jaxwolfe.objective import trees
+from jaxwolfe.objective import penalty, trees
 from jaxwolfe.objective.bounds import read_box
 from jaxwolfe.objective.tracing import trace_objective
 
@@ -34,31 +36,39 @@ def minimize(
     width: int | None = None,
     lower: PyTree = None,
     upper: PyTree = None,
+    l1: PyTree = None,
     curvature: PyTree = None,
     return_curvature: bool = False,
     callback: Callable[[StepInfo], Any] | None = None,
     progress: bool = False,
+    stop: Callable[[StopInfo], Any] | None = None,
 ) -> Any:
     """Find a local minimum of `fun`, starting from `params`.
 
-    Under `jax.vmap`, the work follows the mean problem, not the slowest. The solution has
+    Under `jax.vmap`, a batch does not wait for its slowest problem. The solution has
     derivatives, in both modes, by `args`, by the bounds and by whatever `fun` closes over.
 
     Args:
         fun: `fun(params, *args)` returns a real scalar, or `(scalar, aux)` with `has_aux`.
         params: The start: any pytree.
-        solver: The default is `bfgs()` for up to 32 real unknowns, and `lbfgs()` beyond.
+        solver: The default is `bfgs()` for up to 32 real unknowns. Beyond, it is `ssbroyden()` if
+            an evaluation costs about as much as a pass over its matrix, and otherwise `lbfgs()`.
+            With `l1`, `bfgs()` takes the place of `ssbroyden()`. With a `curvature`, the default is
+            the solver that made it.
         args: Further arguments of `fun`.
-        gtol: Stop when no component of the gradient is larger. The default is 1e-8 in float64,
-            1e-6 in float32 and 1e-4 in 16 bits. The test is absolute, so lower it for a loss that
-            is tiny everywhere. A solve that rounding keeps from it ends as `APPROXIMATE`.
+        gtol: Stop as soon as no component of the gradient is larger. By default a solve asks for
+            1e-8 in float64, 1e-6 in float32 or 1e-4 in 16 bits, and also that nothing be left to
+            gain, in any units. One that rounding keeps from `gtol` ends as `APPROXIMATE`.
         max_iters: The most steps.
         max_evals: The most evaluations, the first included.
         has_aux: Whether `fun` returns a pair.
         width: How many problems run side by side under `jax.vmap`. The default chooses.
         lower: A number, an array or a pytree prefix of `params`. `None` or −∞ is no bound. A start
             outside the bounds is moved inside, and `fun` is never evaluated outside.
-        upper: The same. With either, `gtol` is for the projected gradient.
+        upper: The same. `gtol` ignores a parameter that a bound holds back.
+        l1: Adds Σ l1·|x| to the value, and is given as a bound is. A parameter that it removes is
+            exactly 0. The result's `grad` is that of `fun` alone, and `gtol` is for the smallest
+            subgradient.
         curvature: What an earlier solve of a similar problem has learnt of the Hessian. It is a
             hint: a poor one costs evaluations, never the answer.
         return_curvature: Also return that, as an opaque pytree of arrays.
@@ -66,6 +76,9 @@ def minimize(
             `params`, `value` and `grad`. Under `jax.vmap` the problems then run one after another.
         progress: Show a line with the steps, the value and the size of the gradient, for each
             problem in turn. It needs the `progress` extra.
+        stop: Asked after each step whether to end there, with the status `STOPPED`. It gets a
+            record of `num_iters`, `params`, `value`, `last_value`, `grad` and `aux`. It is traced
+            like `fun`, so each problem of a batch stops on its own.
 
     Returns:
         A `MinimizeResult`, or the pair of it and the curvature. After a failure it holds the
@@ -79,17 +92,34 @@ def minimize(
     check_width(width)
     limits = arguments.solve_limits(gtol, max_iters, max_evals)
     leaves, skeleton = trees.split_params(params, promote_integers=True)
-    rule, method = parts_of(solver, leaves)
     box = read_box(lower, upper, leaves, skeleton)
+    weights = penalty.read_weights(l1, leaves, skeleton)
     watcher = watcher_for(callback, progress, leaves, skeleton)
     hint = curvatures.checked(curvature)
+    if solver is None and hint is not None:
+        solver = default_solver.maker_of(hint)
+    order = 1 if solver is None else parts_of(solver)[0].order
 
-    call = arguments.positional_call(fun, args, has_aux)._replace(order=rule.order)
-    objective, leaves, aux = trace_objective(call, leaves, skeleton, (method, limits, box, hint))
-    extras = {"keeps_memory": bool(return_curvature), "watcher": watcher}
+    call = arguments.positional_call(fun, args, has_aux)._replace(order=order)
+    others, keeps = (solver, limits, box, weights, hint), bool(return_curvature)
+    objective, leaves, aux = trace_objective(call, leaves, skeleton, others)
+    test = trace_stop(stop, objective, leaves, skeleton, aux)
+    if mesh_axes.varying_axes(test) - objective.axes:
+        objective, leaves, aux = trace_objective(call, leaves, skeleton, test)
+        test = trace_stop(stop, objective, leaves, skeleton, aux)
+    if solver is None:
+        given, is_penalised = (leaves, others, test), weights is not None
+        solver = default_solver.by_cost(
+            leaves, lambda: objective, given, keeps, is_penalised, width
+        )
+    rule, method = parts_of(solver)
+    extras = {"keeps_memory": keeps, "watcher": watcher, "stop": test}
     problem = arguments.solve_problem(objective, leaves, box, rule, method, limits, **extras)
-    point, *counts, learnt = run_solve(problem, hint, width)
-    if watcher is not None and not is_staging():
+    if weights is None:
+        point, *counts, learnt = run_solve(problem, hint, width)
+    else:
+        point, *counts, learnt = run_penalised(problem, weights, hint, width)
+    if (watcher is not None or problem.has_effects) and not is_staging():
         jax.effects_barrier()
     fit = MinimizeResult(*Shapes(skeleton, aux).restore(point), *counts)
     return (fit, learnt) if return_curvature else fit

@@ -4,16 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
-from jaxwolfe.api import arguments, scipy_habits
+from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.minimize import minimize
 from jaxwolfe.api.solvers import parts_of
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, select
 from jaxwolfe.loops import curvature
 from jaxwolfe.objective import inputs, integers, trees
+from jaxwolfe.objective.objective import Objective
 from jaxwolfe.objective.reuse import call_compiled
+from jaxwolfe.objective.tracing import trace_objective
+from jaxwolfe.searches.status import Status, code
 
 
 @scipy_habits.explained("gtol")
@@ -27,9 +31,9 @@ def path(
 ) -> Any:
     """Minimise `fun(params, value, *args)` for each of `values` in order.
 
-    Each solve starts from the last successful solution and its curvature, so a path of nearby
-    problems takes a few evaluations for each. It works under `jax.jit`, `jax.vmap` and `sweep`, and
-    each solution has the derivatives of `minimize`.
+    Each solve starts from the last solution and its curvature, so a path of nearby problems takes a
+    few evaluations for each. A solve that failed is passed over. It works under `jax.jit`,
+    `jax.vmap` and `sweep`, and each solution has the derivatives of `minimize`.
 
     Args:
         fun: Returns a real scalar, or `(scalar, aux)` with `has_aux`.
@@ -38,7 +42,8 @@ def path(
             regularisation path, the strongest penalty.
         args: Further arguments of `fun`, the same for every solve.
         **options: Those of `minimize`. `curvature` is for the first solve, and `return_curvature`
-            gives that of the last successful one. Budgets are for each solve.
+            gives that of the last successful one. Budgets are for each solve. `l1` may be a
+            function of the value.
 
     Returns:
         A `MinimizeResult` whose arrays have the leading axis of `values`.
@@ -53,6 +58,21 @@ def path(
     leaves, skeleton = trees.split_params(params, promote_integers=True)
     returns_curvature = options.pop("return_curvature", False)
     first = curvature.checked(options.pop("curvature", None))
+    l1 = options.pop("l1", None)
+    weights_at = l1 if callable(l1) and jax.tree_util.all_leaves([l1]) else lambda value: l1
+    if options.get("solver") is None and first is not None:
+        options["solver"] = default_solver.maker_of(first)
+    elif options.get("solver") is None:
+
+        def objective() -> Objective:
+            value = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), values)
+            call = arguments.positional_call(fun, (value, *args), options.get("has_aux", False))
+            return trace_objective(call, leaves, skeleton)[0]
+
+        given = leaves, values, l1, options
+        options["solver"] = default_solver.by_cost(
+            leaves, objective, given, keeps_memory=True, is_penalised=l1 is not None
+        )
 
     def solve_all(given: Any, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
         leaves, values = given
@@ -60,15 +80,15 @@ def path(
 
         def solve(last: Any, value: PyTree) -> tuple[Any, list[Any]]:
             start, hint = skeleton.fill(last[0]), last[1]
-            fit, learnt = minimize(
-                fun, start, args=(value, *args), curvature=hint, return_curvature=True, **options
-            )
+            own = {"l1": weights_at(value), "curvature": hint, "return_curvature": True}
+            fit, learnt = minimize(fun, start, args=(value, *args), **own, **options)
             found = trees.split(fit.params, skeleton.taken)[0]
             arrays, frame = trees.split(fit, trees.is_array)
             frames.append(frame)
-            return select(fit.success, lax.stop_gradient((found, learnt)), last), arrays
+            is_wanted = fit.success | (fit.status == code(Status.STOPPED))
+            return select(is_wanted, lax.stop_gradient((found, learnt)), last), arrays
 
-        blank = curvature.to_carry(first, parts_of(options.get("solver"), leaves)[0], leaves)
+        blank = curvature.to_carry(first, parts_of(options["solver"])[0], leaves)
         axes = mesh_axes.varying_axes(
             (values, [x for x in jax.tree.leaves(args) if isinstance(x, jax.Array)])
         )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxwolfe.api import summary
 from jaxwolfe.common import PyTree
 from jaxwolfe.searches.status import Status, succeeded
 
@@ -94,3 +95,7 @@ class FitResult(NamedTuple):
 
     def __repr__(self) -> str:
         return describe(self)
+
+    def __str__(self) -> str:
+        """A line of value ± error for each parameter, or for a batch a summary."""
+        return summary.of_fit(self, _status_names(self.status)) or describe(self)

@@ -18,18 +18,17 @@ from jaxwolfe.directions.conjugate_gradient import ConjugateGradient
 from jaxwolfe.directions.lbfgs import LBFGS
 from jaxwolfe.directions.newton import Newton
 from jaxwolfe.directions.rule import Context, Rule, feasible_direction
+from jaxwolfe.directions.ssbroyden import SSBroyden
 from jaxwolfe.directions.steepest_descent import SteepestDescent
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import restricted
-from jaxwolfe.linalg.secant import SecantPair, free_change
+from jaxwolfe.linalg.secant import free_change, pair_of
 from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.noisy_wolfe import NoisyWolfe
 from jaxwolfe.searches.options import check_concrete, whole
 from jaxwolfe.searches.status import made_a_step
-
-FEW_UNKNOWNS = 32
-"""Up to here a dense matrix costs less than the two-loop recursion, and saves evaluations."""
 
 
 class SolverState(NamedTuple):
@@ -49,7 +48,7 @@ class Solver(optax.GradientTransformationExtraArgs):
 
     Make one with a factory such as `lbfgs`. It scales its direction so that a step of 1 is the
     right first trial, and its search's `max_step` is measured along that direction. After a failed
-    search it drops its memory and tries the gradient.
+    search it drops its memory and tries the gradient; `ssbroyden` first tries shorter steps.
     """
 
     _rule: Rule
@@ -108,8 +107,8 @@ def lbfgs(memory_size: int = 10, *, linesearch: LineSearch | None = None) -> Sol
 def bfgs(*, linesearch: LineSearch | None = None) -> Solver:
     """Self-scaled BFGS with a dense matrix, for at most 4,096 real unknowns.
 
-    A step without positive curvature is left out, so any search keeps it positive definite. In
-    `minimize` it also learns from the values, and leans to the symmetric rank-one update.
+    A step without positive curvature is left out, so any search keeps it positive definite. It
+    needs the fewest evaluations on small problems, and is the default for up to 32 unknowns.
 
     Args:
         linesearch: The default is `strong_wolfe()`.
@@ -120,6 +119,27 @@ def bfgs(*, linesearch: LineSearch | None = None) -> Solver:
         3.142
     """
     return Solver(BFGS(), method_of(linesearch))
+
+
+def ssbroyden(*, linesearch: LineSearch | None = None) -> Solver:
+    """Al-Baali's self-scaled Broyden method, for at most 16,384 real unknowns.
+
+    Use it to train a smooth network on all its data, such as a physics-informed one. It keeps a
+    dense matrix with a row and a column for each unknown: 16 MB for 2,000 of them in float32. In a
+    jitted Optax loop, donate the state, so that the matrix is updated in place.
+
+    Args:
+        linesearch: The default is `strong_wolfe()`, with one addition for an Optax loop. Once
+            rounding has made a search fail, a step with good slopes may raise the loss by up to 5%,
+            and is `APPROXIMATE`. Pass `strong_wolfe()` yourself to forbid that.
+
+    Examples:
+        >>> fit = jaxwolfe.minimize(jnp.cos, 3.0, solver=jaxwolfe.ssbroyden())
+        >>> print(f"{fit.params:.3f}")
+        3.142
+    """
+    default = LineSearch(NoisyWolfe(**vars(method_of(None))))
+    return Solver(SSBroyden(), method_of(default if linesearch is None else linesearch))
 
 
 def conjugate_gradient(*, linesearch: LineSearch | None = None) -> Solver:
@@ -168,11 +188,8 @@ def steepest_descent(*, linesearch: LineSearch | None = None) -> Solver:
     return Solver(SteepestDescent(), method_of(default if linesearch is None else linesearch))
 
 
-def parts_of(solver: Solver | None, params: Leaves) -> tuple[Rule, Method]:
-    """What is behind a `solver=` argument; by default whichever suits `params`."""
-    if solver is None:
-        few = vectors.size(params) <= FEW_UNKNOWNS and mesh_axes.explicit_mesh(params) is None
-        solver = bfgs() if few else lbfgs()
+def parts_of(solver: Solver) -> tuple[Rule, Method]:
+    """What is behind a `solver=` argument."""
     if not isinstance(solver, Solver):
         raise TypeError(
             "solver must be the result of a jaxwolfe solver factory, such as jaxwolfe.lbfgs() or "
@@ -227,7 +244,7 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
     params, grad = request.params, vectors.cast_like(request.updates, request.params)
     box, s = request.box, vectors.subtract(params, state.last_params)
     y = free_change(s, vectors.subtract(grad, state.last_grad), params, box)
-    pair = SecantPair(s, y, vectors.dot(s, y), taken=state.has_last)
+    pair = pair_of(s, y, state.has_last, box)
     inside = params if box is None else box.clip(params)
     failed = ~made_a_step(state.search.info.status)
     memory = rule.learn(state.memory, pair, forget=failed)
@@ -237,10 +254,17 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
         frozen = [jnp.all(leaf == 0) for leaf in grad]
         return restricted(frozen, request.objective.hessian_product(inside))
 
-    context = Context(vectors.widen(grad), pair, hessian, jnp.ones((), bool), differentiable=True)
-    direction = vectors.cast_like(
-        feasible_direction(rule, memory, context, inside, box), request.updates
+    context = Context(
+        inside,
+        request.value,
+        vectors.widen(grad),
+        pair,
+        hessian,
+        jnp.ones((), bool),
+        differentiable=True,
     )
+    memory, direction = feasible_direction(rule, memory, context, box)
+    direction = vectors.cast_like(direction, request.updates)
     scaled, search = transformation.scale_by_search(
         request._replace(updates=direction), state.search
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxwolfe.backend import platforms
-from jaxwolfe.backend.transforms import is_transforming
+from jaxwolfe.backend.transforms import for_a_batch_of, is_transforming
 from jaxwolfe.common import PyTree, check_function, load_tqdm
 from jaxwolfe.engine import devices, shares, threads
 from jaxwolfe.objective import inputs, integers, trees
@@ -41,7 +41,7 @@ def sweep(
         fn: The work for one problem.
         in_axes: As for `jax.vmap`. The batch may have any size.
         mesh: The devices to use, over all its axes. The default is `jax.devices()`.
-        chunk_size: How many problems are in hand at once, rounded up so that the threads or
+        chunk_size: How many problems are run at a time, rounded up so that the threads or
             devices get equal shares. The default is all of them.
         progress: Show a bar that advances with each chunk. It needs the `progress` extra.
         workers: The number of threads. The default is that of the cores that the process may use.
@@ -67,7 +67,8 @@ def sweep(
 
         def one(row: list[Any], shared: list[Any]) -> tuple[list[Any], Any]:
             args, kwargs = frame.fill(row, shared)
-            return jax.tree.flatten(fn(*args, **kwargs))
+            with for_a_batch_of(size):
+                return jax.tree.flatten(fn(*args, **kwargs))
 
         traced, at_once = is_transforming(), min(size, int(chunk_size or size))
         threaded = on_one_cpu and not traced

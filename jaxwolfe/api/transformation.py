@@ -23,7 +23,7 @@ from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.structure import key_of
 from jaxwolfe.objective.tracing import Call, trace_objective
 from jaxwolfe.objective.trees import Leaves, Skeleton
-from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.method import Method, WolfeMethod
 from jaxwolfe.searches.status import Status, code, succeeded
 
 
@@ -212,6 +212,7 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
         grad=request.grad,
         either_way=True,
         distrust_start=method.store_grad,
+        crosses_kinks=method.store_grad and isinstance(method, WolfeMethod),
     )
     point, outcome = run_search(problem, None)
     origin, taken, step = outcome.origin, outcome.taken, outcome.step

@@ -1,8 +1,9 @@
-"""Two ways to choose between values: an unbatched problem can skip work, and a lane cannot."""
+"""Ways to choose between values: an unbatched problem can skip work, and a lane cannot."""
 
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxwolfe.backend import mesh_axes
@@ -28,3 +29,20 @@ def either(
         )
     axes |= mesh_axes.varying_axes(flag)
     return lax.cond(flag, lambda: mesh_axes.vary(yes(), axes), lambda: mesh_axes.vary(no(), axes))
+
+
+def seldom(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute() if flag else otherwise`, where even a batch skips the work if no lane needs it."""
+
+    def chosen() -> T:
+        return jax.tree.map(lambda a, b: jnp.where(flag, a, b), compute(), otherwise)
+
+    return choose(_in_any_lane(flag), chosen, otherwise, unbatched=True)
+
+
+@jax.jit
+def _in_any_lane(flag: Flag) -> Flag:
+    """Jitted, since each trace of a `custom_vmap` is new, and so would be every program with it."""
+    same = jax.custom_batching.custom_vmap(lambda flag: flag)
+    same.def_vmap(lambda _size, _batched, flags: (_in_any_lane(jnp.any(flags)), False))
+    return same(flag)

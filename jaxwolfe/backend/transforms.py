@@ -1,5 +1,8 @@
 """Which of JAX's transformations are under way."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -7,6 +10,8 @@ import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
 from jaxwolfe.common import is_traced
+
+_announced = contextvars.ContextVar("announced_batch", default=1)
 
 
 def is_transforming() -> bool:
@@ -33,3 +38,32 @@ def derivative_order(leaves: list[Any]) -> int:
     identity.defjvp(rule, symbolic_zeros=True)
     identity([leaf for leaf in leaves if is_traced(leaf)])
     return max(orders)
+
+
+@contextlib.contextmanager
+def for_a_batch_of(size: int) -> Iterator[None]:
+    """Trace one problem, of which `size` are going to be mapped."""
+    token = _announced.set(_announced.get() * size)
+    try:
+        yield
+    finally:
+        _announced.reset(token)
+
+
+def batch_size(tree: Any) -> int:
+    """How many problems `tree` stands for. A `vmap` outside a `jit` or a loop is not seen."""
+    return _announced.get() * _mapped_size([x for x in jax.tree.leaves(tree) if is_traced(x)])
+
+
+def _mapped_size(leaves: list[Any]) -> int:
+    sizes = [1]
+
+    def rule(size: Any, _: Any, leaves: list[Any]) -> tuple[tuple[()], tuple[()]]:
+        sizes.append((size if isinstance(size, int) else 1) * _mapped_size(leaves))
+        return (), ()
+
+    if leaves:
+        probe = jax.custom_batching.custom_vmap(lambda leaves: ())
+        probe.def_vmap(rule)
+        probe(jax.lax.stop_gradient(leaves))
+    return sizes[-1]

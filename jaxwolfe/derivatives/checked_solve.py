@@ -30,7 +30,11 @@ ROUNDING = 64.0
 """An eigenvalue within this many epsilons of the largest may be nothing but rounding..."""
 
 AGREEMENT = 0.01
-"""...unless two measurements of it, rounded differently, agree to this share."""
+"""...unless its measurements, each rounded differently, agree to this share."""
+
+DIVISORS = 1, 3, 5
+"""A vector is measured over each of these. With two, mere rounding agrees with itself by chance,
+and one derivative in a hundred with a flat direction is NaN."""
 
 SCALING_ROUNDS, PROBES = 12, 4
 """Each round halves the exponent of a wrong scale, as judged from a few random products."""
@@ -79,10 +83,9 @@ def _dense(product: Product, like: jax.Array, eps: float) -> Inverse:
     axes = basis.T
 
     # A product along an axis measures a small curvature far better than the matrix holds it.
-    twice = jnp.concatenate([axes, axes / 3]) * scale[None]
-    curvatures, again = jnp.sum(twice * _products(product, twice), axis=1).reshape(2, -1)
-    unit = eps * vectors.largest(estimates)
-    flat = (jnp.abs(estimates) <= ROUNDING * unit) & ~_is_real(curvatures, 9 * again, eps * unit)
+    again = _curvatures(product, axes * scale[None])
+    curvatures, unit = again[0], eps * vectors.largest(estimates)
+    flat = (jnp.abs(estimates) <= ROUNDING * unit) & ~_is_real(curvatures, again, eps * unit)
     inverses = jnp.where(flat, 0, 1 / curvatures)
 
     def correct(residual: jax.Array, first: Flag | None = None) -> jax.Array:
@@ -156,15 +159,21 @@ def _is_too_soft(product: Product, correct: Corrector, like: jax.Array, eps: flo
     unknown, none = jnp.asarray(jnp.inf, like.dtype), jnp.zeros((), jnp.int32)
     start = _Remnant(vector, product(vector), unknown, none, none == 0)
     end = mesh_axes.while_loop(lambda r: r.going, purify, start, mesh_axes.varying_axes(like))
-    third = end.vector / 3
-    again = abs(vectors.dot(third, product(third))) / vectors.dot(third, third)
-    is_real = _is_real(end.curvature, again, least(vectors.dot(end.vector, end.vector)))
-    return is_real & (end.curvature < CLEAR * ROUNDING * eps)
+    square = vectors.dot(end.vector, end.vector)
+    again = jnp.abs(_curvatures(product, end.vector[None])[:, 0]) / square
+    return _is_real(end.curvature, again, least(square)) & (end.curvature < CLEAR * ROUNDING * eps)
+
+
+def _curvatures(product: Product, rows: jax.Array) -> jax.Array:
+    """x·H·x for each of `rows`, once for each of the `DIVISORS`."""
+    copies = jnp.concatenate([rows / divisor for divisor in DIVISORS])
+    found = jnp.sum(copies * _products(product, copies), axis=1).reshape(len(DIVISORS), -1)
+    return found * jnp.square(jnp.asarray(DIVISORS, rows.dtype))[:, None]
 
 
 def _is_real(curvature: jax.Array, again: jax.Array, least: float | Scalar) -> Flag:
     """Whether a small `curvature`, measured `again` with other rounding, is more than rounding."""
-    repeatable = jnp.abs(again - curvature) < AGREEMENT * jnp.abs(curvature)
+    repeatable = jnp.all(jnp.abs(again - curvature[None]) < AGREEMENT * jnp.abs(curvature)[None], 0)
     return repeatable & (jnp.abs(curvature) > ROUNDING**2 * least)
 
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 
 from jaxwolfe.api import scipy_habits
 from jaxwolfe.api.linesearches import method_of, strong_wolfe
-from jaxwolfe.common import Flag, Option, PyTree, Scalar
-from jaxwolfe.diagnostics import sampling
+from jaxwolfe.common import Flag, Option, PyTree, Scalar, is_traced
+from jaxwolfe.diagnostics import non_finite, sampling
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.search import SearchProblem
+from jaxwolfe.objective import trees
 from jaxwolfe.objective.reuse import compiled
 from jaxwolfe.searches import conditions, options
 from jaxwolfe.searches.conditions import Origin, Trial
@@ -41,7 +42,7 @@ class Check(NamedTuple):
     strong_curvature_margin: Scalar
     """c2·|φ'(0)| − |φ'(α)|."""
     gradient_ok: Flag
-    """False if the slope at the start or at the step disagrees with a finite difference."""
+    """False if a slope is not finite, or disagrees with a finite difference."""
     slopes: jax.Array
     """φ'(0) and φ'(α), from the gradient."""
     finite_differences: jax.Array
@@ -63,6 +64,9 @@ def check(
 
     It also compares the slopes with finite differences of the values: a wrong gradient is the
     usual cause of a `STALLED` search. A kink at either point counts as a disagreement.
+
+    A NaN or infinite gradient makes `gradient_ok` false too. Outside `jit` and `vmap`, a
+    `RuntimeWarning` then names its leaf and the usual causes.
 
     Args:
         fun: `fun(params, *args)` returns a real scalar.
@@ -86,7 +90,15 @@ def check(
     line = sampling.line_through(fun, params, direction, method_of(strong_wolfe(c1, c2)), args)
     options.check_concrete([options.between("step", -math.inf, math.inf)], {"step": step})
     eps = vectors.epsilon([line.params, line.objective.value_type])
-    return _check(line, options.as_scalar("step", step, line.method.c1.dtype), eps)
+    step = options.as_scalar("step", step, line.method.c1.dtype)
+    verdict = _check(line, step, eps)
+    if not is_traced(verdict) and not jnp.isfinite(verdict.slopes).all():
+        start, end = (sampling.point_at(line, at) for at in (jnp.zeros_like(step), step))
+        skeleton = trees.split_params(params, promote_integers=True)[1]
+        # A step out of the domain is only too long.
+        if not non_finite.warn("at the start", start, skeleton) and jnp.isfinite(end.value):
+            non_finite.warn("at the step", end, skeleton)
+    return verdict
 
 
 @compiled(2)
@@ -107,7 +119,7 @@ def _check(line: SearchProblem, step: Scalar, eps: float) -> Check:
     # Next to the slope at the start, which sets the scale of both conditions.
     scale = jnp.maximum(jnp.abs(ends.slope), jnp.abs(origin.slope))
     disagrees = gap > SLOPE_TOLERANCE * scale + 2 * errors
-    broken = jnp.isfinite(ends.value) & ~jnp.isfinite(ends.slope)
+    broken = (jnp.isfinite(ends.value) | (ends.step == 0)) & ~jnp.isfinite(ends.slope)
     return Check(
         armijo=armijo,
         weak_wolfe=armijo & (weak >= 0),

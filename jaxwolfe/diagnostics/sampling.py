@@ -11,6 +11,7 @@ from jaxwolfe.api import arguments
 from jaxwolfe.common import Flag, PyTree, select
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.search import SearchProblem
+from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.reuse import compiled
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.method import Method
@@ -24,14 +25,18 @@ def line_through(
     return arguments.search_problem(call._replace(has_aux=None), params, direction, method)[0]
 
 
+def point_at(line: SearchProblem, step: jax.Array) -> Point:
+    moved = vectors.move(line.params, step, line.direction)
+    return line.objective.evaluate(select(step == 0, line.params, moved))
+
+
 @compiled()
 def sample(line: SearchProblem, steps: jax.Array) -> Trial:
     """φ and φ' at each of `steps`, one after another, so that a large model fits in memory."""
     dtype = line.method.c1.dtype
 
     def at(step: jax.Array) -> Trial:
-        moved = vectors.move(line.params, step, line.direction)
-        point = line.objective.evaluate(select(step == 0, line.params, moved))
+        point = point_at(line, step)
         slope = vectors.dot(point.grad, line.direction)
         return Trial(step, point.value.astype(dtype), slope.astype(dtype))
 

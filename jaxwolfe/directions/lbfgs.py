@@ -5,6 +5,7 @@ the identity. That is what solves problems whose parameters differ by orders of 
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,11 @@ from jax import lax
 
 from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, PyTree, Scalar, first_match, select
+from jaxwolfe.directions.first import first_direction
 from jaxwolfe.directions.rule import Context, Rule, Step
-from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg import dense, vectors
 from jaxwolfe.linalg.secant import SecantPair
-from jaxwolfe.linalg.vectors import negate, unit_scale
+from jaxwolfe.linalg.vectors import negate
 
 DIAGONAL_RATE = 0.25
 """How much of its BFGS update the diagonal takes. All of it is too jumpy for even scales."""
@@ -99,11 +101,11 @@ class LBFGS(Rule):
         def pair(age: Scalar) -> tuple[PyTree, PyTree]:
             slot = memory.head - 1 - jnp.asarray(age, jnp.int32)
             slot = jnp.where(slot < 0, slot + size + 1, slot)
-            return jax.tree.map(lambda ring: _get(ring, slot), memory[:2])
+            return jax.tree.map(lambda ring: dense.row_of(ring, slot), memory[:2])
 
         def weighted_dot(age: Scalar, a: PyTree, b: PyTree) -> Scalar:
             # An empty slot may hold a forgotten pair, whose product could overflow.
-            weight = _get(memory.weights, age)
+            weight = dense.row_of(memory.weights, age)
             return jnp.where(weight > 0, weight * vectors.dot(a, b), 0)
 
         def newest_first(age: Scalar, carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
@@ -114,19 +116,17 @@ class LBFGS(Rule):
         def oldest_first(index: Scalar, vector: PyTree) -> PyTree:
             age = count - 1 - index
             s, y = pair(age)
-            return vectors.add_scaled(vector, _get(shares, age) - weighted_dot(age, y, vector), s)
+            return vectors.add_scaled(
+                vector, dense.row_of(shares, age) - weighted_dot(age, y, vector), s
+            )
 
         vector, shares = lax.fori_loop(
             0, count, newest_first, (negate(context.grad), memory.weights)
         )
         scaled = jax.tree.map(lambda d, v: d.astype(v.dtype) * v, memory.diagonal, vector)
-        plain = lambda: vectors.scale(unit_scale(context.grad), negate(context.grad))  # noqa: E731
+        plain = functools.partial(first_direction, context)
         vector = choose(memory.weights[0] <= 0, plain, scaled, context.unbatched)
         return lax.fori_loop(0, count, oldest_first, vector)
-
-
-def _get(array: jax.Array, index: Scalar) -> jax.Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _set(array: jax.Array, index: Scalar, new: jax.Array) -> jax.Array:

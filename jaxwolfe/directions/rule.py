@@ -17,7 +17,10 @@ class Step(NamedTuple):
     """What `minimize` knows of a trial besides its secant pair. An Optax loop knows none of it."""
 
     length: Scalar
+    predicted: Scalar
+    """The reduction that was predicted for a length of 1."""
     start: Point
+    """With the projected gradient."""
     end: Point
     arrived: Flag
     """Whether `end` is the new point: an accepted trial, or the start of the solve itself."""
@@ -27,12 +30,16 @@ class Step(NamedTuple):
     """A rough scale for each parameter."""
     after_restart: Flag
     forget: Flag
+    starts_over: Flag
+    """Whether the solve is to go on exactly as a new one would. It implies `forget`."""
     unbatched: bool
 
 
 class Context(NamedTuple):
     """What a rule may go by when it chooses a direction, besides its memory."""
 
+    params: PyTree
+    value: Scalar | None
     grad: PyTree
     pair: SecantPair
     hessian: Callable[[], Callable[[PyTree], PyTree]]
@@ -43,6 +50,8 @@ class Context(NamedTuple):
     """Whether the problem is outside a batch, where a loop that ends early saves work."""
     differentiable: bool = False
     """Whether a derivative may be taken through the direction. Never together with `unbatched`."""
+    in_solve: bool = False
+    """Whether `learn_in_solve` is called, and not `learn`."""
     active: PyTree = None
     """Which components are at an active bound. Their `grad` is 0, and their direction not read."""
 
@@ -70,6 +79,10 @@ class Rule:
         """A descent direction."""
         raise NotImplementedError
 
+    def turn(self, memory: Any, context: Context) -> tuple[Any, PyTree]:
+        """`direction`, for a rule that finishes learning with the same products."""
+        return memory, self.direction(memory, context)
+
     # The rest is for `minimize`, and most rules need none of it.
 
     def mend(self, memory: Any) -> Any:
@@ -86,9 +99,9 @@ class Rule:
         """`learn`, for a rule that can use more than the pair. Also returns its notes."""
         return self.learn(memory, pair, step.forget, step.unbatched), notes
 
-    def has_converged(self, memory: Any, predicted: Scalar, point: Point) -> Flag | bool:
-        """A convergence test of its own, given the reduction `predicted` for its direction."""
-        return False
+    def has_converged(self, memory: Any, predicted: Scalar, point: Point, is_own: Flag) -> Flag:
+        """A test of its own. If `is_own`, the `predicted` reduction is for its new direction."""
+        return jnp.zeros_like(is_own)
 
 
 def repeat_decrease(direction: PyTree, grad: PyTree, pair: SecantPair) -> PyTree:
@@ -100,16 +113,17 @@ def repeat_decrease(direction: PyTree, grad: PyTree, pair: SecantPair) -> PyTree
 
 
 def feasible_direction(
-    rule: Rule, memory: Any, context: Context, params: PyTree, box: Box | None
-) -> PyTree:
-    """The direction of `rule` among the components that are at no active bound."""
+    rule: Rule, memory: Any, context: Context, box: Box | None
+) -> tuple[Any, PyTree]:
+    """`rule.turn` among the components that are at no active bound."""
     if box is None:
-        return rule.direction(memory, context)
-    active = box.active(params, context.grad)
+        return rule.turn(memory, context)
+    active = box.active(context.params, context.grad)
     free = context._replace(
         grad=without(active, context.grad),
         hessian=lambda: restricted(active, context.hessian()),
         active=active,
     )
+    memory, direction = rule.turn(memory, free)
     # What is still blocked goes uphill, so the rest descends all the more.
-    return box.open_part(params, without(active, rule.direction(memory, free)))
+    return memory, box.open_part(context.params, without(active, direction))

@@ -19,6 +19,11 @@ class Problem:
     has_stragglers: ClassVar[bool] = False
     """Whether one problem can take hundreds of evaluations more than the others."""
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether the user's code in the loop calls the host or a collective."""
+        return bool(self.objective.jaxpr.effects)
+
     def start(self) -> Any:
         """The state before the first iteration. It must not evaluate the objective."""
         raise NotImplementedError

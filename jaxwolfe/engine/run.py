@@ -29,7 +29,7 @@ def check_width(width: Any) -> None:
 def run(problem: Problem, width: int | None) -> PyTree:
     """The result of `problem`. No derivative flows through it."""
     problem = lax.stop_gradient(problem)
-    if problem.objective.jaxpr.effects:
+    if problem.has_effects:
         # A collective needs all the problems side by side, and a callback must not see idle lanes.
         return unbatched.run_plainly(problem)
     leaves, structure = jax.tree.flatten(problem)

@@ -41,16 +41,20 @@ class Box(NamedTuple):
         return self.clip([jnp.where(jnp.isnan(new), old, new) for old, new in moved])
 
     def update_to(self, params: Leaves, target: Leaves) -> Leaves:
-        """`target` − `params`, such that adding it to `params` does not round out of the box."""
+        """`target` − `params`, such that adding it to `params` does not round out of the box.
+
+        Nor does it round onto a bound that `target` is short of: the loss may be NaN there.
+        """
 
         def update(x: jax.Array, goal: jax.Array, low: jax.Array, high: jax.Array) -> jax.Array:
             exact = jnp.where(jnp.isfinite(x), goal - x, 0)
             if jnp.iscomplexobj(x):
                 return exact
             x, change = jax.lax.stop_gradient((x, exact))
-            inward = jnp.where(x + change < low, jnp.inf, -jnp.inf).astype(x.dtype)
-            outside = (x + change < low) | (x + change > high)
-            return exact + jnp.where(outside, jnp.nextafter(change, inward) - change, 0)
+            end = x + change
+            below, above = (end <= low) & (end < goal), (end >= high) & (end > goal)
+            inward = jnp.where(below, jnp.inf, -jnp.inf).astype(x.dtype)
+            return exact + jnp.where(below | above, jnp.nextafter(change, inward) - change, 0)
 
         return list(map(update, params, target, self.lower, self.upper))
 
@@ -63,8 +67,20 @@ class Box(NamedTuple):
         return list(map(blocked, params, direction, self.lower, self.upper))
 
     def active(self, params: Leaves, grad: Leaves) -> Leaves:
-        """Which components sit on a bound that the gradient does not pull them from."""
-        return self.blocked(params, [-leaf for leaf in grad])
+        """Which components are fixed, or on a bound that the gradient does not pull them from."""
+        pressed = self.blocked(params, [-leaf for leaf in grad])
+        return [flags | (low == high) for flags, low, high in zip(pressed, *self[:2], strict=True)]
+
+    def projected(self, params: Leaves, grad: Leaves) -> Leaves:
+        """`grad` without the active components."""
+        return without(self.active(params, grad), grad)
+
+    def saturated(self, params: Leaves, grad: Leaves) -> Leaves:
+        """`grad` with finite active components, so that one adds 0 to a slope if it stays put.
+
+        The slope of √x at the bound 0 is infinite.
+        """
+        return list(map(jnp.where, self.active(params, grad), map(jnp.nan_to_num, grad), grad))
 
     def open_part(self, params: Leaves, direction: Leaves) -> Leaves:
         """`direction` without the components that are blocked."""
@@ -78,7 +94,7 @@ class Box(NamedTuple):
         It is 0 at a corner that is a minimum, as in the quasi-Wolfe conditions of Ferry, Gill,
         Wong and Zhang.
         """
-        blocked = self.blocked(params, direction)
+        blocked, grad = self.blocked(params, direction), self.saturated(params, grad)
         after = vectors.dot(grad, without(blocked, direction))
 
         def passed(stopped: jax.Array, old: jax.Array, new: jax.Array, way: jax.Array) -> jax.Array:

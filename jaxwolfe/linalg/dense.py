@@ -9,6 +9,9 @@ MAX_BY_HAND = 16
 """Up to this size, elimination in plain arithmetic beats a call to LAPACK, and lets the loop around
 it stay one kernel."""
 
+MAX_UNROLLED = 5
+"""Up to this size it is written out, which makes a small fit a tenth quicker."""
+
 REGULARISER = 16.0
 """In epsilons of a matrix with a unit diagonal: more than rounding takes from an eigenvalue."""
 
@@ -16,28 +19,65 @@ UNDETERMINED = 0.05
 """A variance means nothing if this share of it depends on the regulariser."""
 
 
-def solve(matrix: jax.Array, targets: jax.Array) -> jax.Array:
-    """matrix⁻¹·targets, for a matrix of targets. NaN unless `matrix` is positive definite."""
+def inverse(matrix: jax.Array) -> jax.Array:
+    """NaN unless `matrix` is positive definite."""
     size = len(matrix)
     if size > MAX_BY_HAND:
-        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), targets)
+        eye = identity_like(matrix[0])
+        return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), eye)
+    if size <= MAX_UNROLLED:
+        return _unrolled_inverse(matrix)
 
-    def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
-        """A step of Gauss and Jordan. A positive definite matrix needs no pivoting."""
-        row, column = (
-            lax.dynamic_index_in_dim(rows, k, axis, False, allow_negative_indices=False)
-            for axis in (0, 1)
-        )
-        pivot = lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
-        row = row / jnp.where(pivot > 0, pivot, jnp.nan)
-        is_own = jnp.arange(size, dtype=k.dtype)[:, None] == k
-        return jnp.where(is_own, row[None], rows - column[:, None] * row[None])
+    def sweep(rows: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
+        """A step of Gauss and Jordan, in place. A positive definite matrix needs no pivoting."""
+        row, is_own = row_of(rows, k), jnp.arange(size, dtype=k.dtype) == k
+        pivot, row = row_of(row, k), jnp.where(is_own, -1, row)
+        rest = jnp.where(is_own[:, None] | is_own[None], 0, rows)
+        return rest - row[:, None] * (row / jnp.where(pivot > 0, pivot, jnp.nan))[None], None
 
-    def step(rows: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
-        return eliminate(k, rows), None
+    return -lax.scan(sweep, matrix, jnp.arange(size, dtype=jnp.int32))[0]
 
-    rows, _ = lax.scan(step, jnp.hstack([matrix, targets]), jnp.arange(size, dtype=jnp.int32))
-    return rows[:, size:]
+
+def _unrolled_inverse(matrix: jax.Array) -> jax.Array:
+    """The same sweeps, on each entry of the lower triangle by itself."""
+    indices = range(len(matrix))
+    entries = {frozenset([i, j]): matrix[i, j] for i in indices for j in range(i + 1)}
+    for k in indices:
+        pivot = entries[frozenset([k])]
+        row = [-1 if i == k else entries[frozenset([i, k])] for i in indices]
+        scale = 1 / jnp.where(pivot > 0, pivot, jnp.nan)
+        entries = {
+            pair: (0 if k in pair else entry) - row[min(pair)] * (row[max(pair)] * scale)
+            for pair, entry in entries.items()
+        }
+    flat = [entries[frozenset([i, j])] for i in indices for j in indices]
+    return -jnp.stack(flat).reshape(matrix.shape)
+
+
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """The lower factor."""
+    if len(matrix) > MAX_BY_HAND:
+        return jnp.linalg.cholesky(matrix)
+
+    def eliminate(rest: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
+        row = row_of(rest, k) * lax.rsqrt(row_of(row_of(rest, k), k))
+        return rest - row[:, None] * row[None], row
+
+    return jnp.tril(lax.scan(eliminate, matrix, jnp.arange(len(matrix), dtype=jnp.int32))[1].T)
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """Unlike `jnp.diagonal`, it lets a loop stay one kernel."""
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+
+
+def row_of(array: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def times(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a·b, with all its digits on an accelerator too."""
+    return jnp.matmul(a, b, precision="highest")
 
 
 def identity_like(vector: jax.Array) -> jax.Array:
@@ -60,10 +100,10 @@ def covariance(information: jax.Array, fixed: jax.Array) -> jax.Array:
     information = jnp.where(pinned, eye, information)
     scale = inverse_root(jnp.diagonal(information))
     shift = REGULARISER * float(jnp.finfo(eye.dtype).eps)
-    inverse = solve(scale[:, None] * information * scale[None] + shift * eye, eye)
+    shifted = inverse(scale[:, None] * information * scale[None] + shift * eye)
     # The shift has taken this from the inverse, to first order.
-    loss = shift * jnp.matmul(inverse, inverse, precision="highest")
-    determined = jnp.diagonal(loss) < UNDETERMINED * jnp.diagonal(inverse)
-    found = scale[:, None] * (inverse + loss) * scale[None]
+    loss = shift * times(shifted, shifted)
+    determined = jnp.diagonal(loss) < UNDETERMINED * jnp.diagonal(shifted)
+    found = scale[:, None] * (shifted + loss) * scale[None]
     found = jnp.where(determined[:, None] & determined[None], (found + found.T) / 2, jnp.inf)
     return jnp.where(pinned, 0, found)

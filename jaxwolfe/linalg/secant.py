@@ -21,9 +21,14 @@ class SecantPair(NamedTuple):
     @property
     def is_usable(self) -> Flag:
         """Whether it may enter a positive definite model."""
-        ratio = self.sy / vectors.dot(self.y, self.y)
-        positive = (self.sy > 0) & (ratio > 0)
-        return self.taken & positive & jnp.isfinite(1 / self.sy) & jnp.isfinite(ratio)
+        return self.taken & (self.sy > 0) & jnp.isfinite(1 / self.sy) & jnp.isfinite(self.sy)
+
+
+def pair_of(s: PyTree, y: PyTree, taken: Flag, box: Box | None) -> SecantPair:
+    """The pair of the changes `s` and `y`. An infinite slope on a bound tells of no curvature."""
+    if box is not None:
+        y = [jnp.where(jnp.isfinite(part), part, 0) for part in y]
+    return SecantPair(s, y, vectors.dot(s, y), taken)
 
 
 def free_change(s: PyTree, y: PyTree, params: PyTree, box: Box | None) -> PyTree:

@@ -26,6 +26,10 @@ def label(rule: Rule, params: Leaves) -> str:
     return f"{type(rule).__name__}_{vectors.size(params)}_{shapes:08x}"
 
 
+def solver_name(label: str) -> str:
+    return str(label).partition("_")[0]
+
+
 def export(memory: Any, label: str) -> Curvature:
     # Even a rule without a memory gives one array, so that the whole can be mapped and saved.
     leaves = [*jax.tree.leaves(memory), jnp.zeros((), bool)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
-from jaxwolfe.common import Flag, Scalar
+from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Point
@@ -25,6 +25,11 @@ class Line(NamedTuple):
     def at(self, step: Scalar) -> Leaves:
         move = vectors.move if self.box is None else self.box.move
         return move(self.start, step, self.direction)
+
+    def first_slope(self, grad: PyTree) -> Scalar:
+        """φ'(0), from the gradient at the start."""
+        finite = grad if self.box is None else self.box.saturated(self.start, grad)
+        return vectors.dot(finite, self.direction)
 
     def read(self, step: Scalar, point: Point) -> tuple[Scalar, Scalar, Flag, Flag | None]:
         """φ and φ' at `point`, whether it has moved, and whether a bound has stopped any of it.

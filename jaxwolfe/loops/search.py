@@ -18,7 +18,7 @@ from jaxwolfe.loops.line import Line
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.reuse import compiled, differentiable
 from jaxwolfe.objective.trees import Leaves
-from jaxwolfe.searches import machine
+from jaxwolfe.searches import kink, machine
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.machine import SearchState
@@ -47,11 +47,12 @@ class Outcome(NamedTuple):
 class _State(NamedTuple):
     search: SearchState
     started: Flag
-    """False while the start has still to be evaluated."""
+    """False while the start, or the point to return, has still to be evaluated."""
     sign: Scalar
     grad: Leaves | None
     aux: Leaves
     log: Trial | None
+    far_side: kink.FarSide | None
 
 
 @pytree_class
@@ -68,13 +69,15 @@ class SearchProblem(Problem):
     distrust_start: bool = static(default=False)
     """Whether to evaluate a known start after all, if no step is found. In a training loop, a later
     link of the chain may have moved the parameters away from where it was evaluated."""
+    crosses_kinks: bool = static(default=False)
+    """Whether a search that fails at a kink steps across it. It needs slopes."""
     log_size: int = static(default=0)
 
     def start(self) -> _State:
         dtype, known = self.method.c1.dtype, self.aux is not None
         blank = self.objective.placeholder(self.params, self.method.store_grad)
         if known:
-            value, slope = self.value, vectors.dot(self.grad, self.direction).astype(dtype)
+            value, slope = self.value, self._line.first_slope(self.grad).astype(dtype)
         else:
             value = slope = jnp.zeros((), dtype)
         search, sign = self._begin(value, slope)
@@ -86,12 +89,13 @@ class SearchProblem(Problem):
             grad=self.grad if known and self.method.store_grad else blank.grad,
             aux=blank.aux if self.aux is None else self.aux,
             log=Trial(unused, unused, unused) if self.log_size else None,
+            far_side=kink.blank(jnp.zeros((), dtype)) if self.crosses_kinks else None,
         )
 
     def evaluate(self, state: _State) -> Point:
         params = self._line.at(state.sign * state.search.step)
         if self.aux is None or self.distrust_start:
-            params = select(state.started, params, self.params)
+            params = select(state.started | _has_crossed(state.search), params, self.params)
         return self.objective.evaluate(params, self.method.store_grad)
 
     def advance(self, state: _State, trial: Point, unbatched: bool) -> _State:
@@ -100,23 +104,29 @@ class SearchProblem(Problem):
         search, keep = machine.advance(self.method, before, value, sign * slope, moved, unbatched)
         search = self._line.aim(self.method, search, before.step, unbatched)
 
-        log = state.log
+        entry, log, far_side = Trial(before.step, value, sign * slope), state.log, state.far_side
+        if far_side is not None:
+            far_side = kink.learn(far_side, self.method, before.origin, entry)
+            search = select(
+                before.status == RUNNING, kink.cross(far_side, self.method, search), search
+            )
         if log is not None:
             slot = jnp.where(state.started & ~self.done(state), before.num_evals, self.log_size)
-            entry = Trial(before.step, value, sign * slope)
             log = jax.tree.map(lambda all_, new: all_.at[slot].set(new, mode="drop"), log, entry)
-        started = jnp.ones((), bool)
-        if self.aux is None:
-            begun = self._begin(trial.value.astype(sign.dtype), slope)
-            search, sign = select(state.started, (search, sign), begun)
-        elif self.distrust_start:
+        # A search that returns an earlier trial, or distrusts its start, evaluates that once more.
+        again = _has_crossed(search)
+        if self.aux is None or self.distrust_start:
             checked = search.best._replace(value=trial.value.astype(sign.dtype))
             search = search._replace(best=select(state.started, search.best, checked))
-            just_ended = (before.status == RUNNING) & (search.status != RUNNING)
-            started = ~(just_ended & (search.best.step == 0))
+        if self.aux is None:
+            begun = self._begin(trial.value.astype(sign.dtype), slope)
+            search, sign = select(state.started | _has_crossed(before), (search, sign), begun)
+        elif self.distrust_start:
+            again |= search.best.step == 0
+        started = ~(state.started & again & (before.status == RUNNING) & (search.status != RUNNING))
         keep |= ~state.started
         grad, aux = select(keep, (trial.grad, trial.aux), (state.grad, state.aux))
-        return _State(search, started, sign, grad, aux, log)
+        return _State(search, started, sign, grad, aux, log, far_side)
 
     def done(self, state: _State) -> Flag:
         return state.started & (state.search.status != RUNNING)
@@ -148,6 +158,10 @@ class SearchProblem(Problem):
                 status=jnp.where(self.box.valid, search.status, code(Status.STALLED))
             )
         return search, sign
+
+
+def _has_crossed(search: SearchState) -> Flag:
+    return search.status == code(Status.CROSSED_KINK)
 
 
 @differentiable(1)
@@ -191,9 +205,8 @@ def _inside(problem: SearchProblem, box: Box) -> tuple[SearchProblem, Scalar]:
     forward, backward = (
         box.open_part(params, way) for way in (problem.direction, vectors.negate(problem.direction))
     )
-    turn_back = (
-        problem.either_way & (vectors.dot(grad, forward) >= 0) & (vectors.dot(grad, backward) < 0)
-    )
+    ahead, behind = (Line(params, way, box).first_slope(grad) for way in (forward, backward))
+    turn_back = problem.either_way & (ahead >= 0) & (behind < 0)
     direction = select(turn_back, backward, forward)
     changes: dict[str, Any] = {"params": params, "direction": direction, "either_way": False}
     problem = dataclasses.replace(problem, value=value, grad=grad, aux=aux, **changes)

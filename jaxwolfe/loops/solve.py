@@ -16,8 +16,9 @@ from jaxwolfe.directions.rule import Context, Rule, Step, feasible_direction
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair, free_change
-from jaxwolfe.loops.iterates import lowest, take_step
+from jaxwolfe.loops.iterates import lowest, move_to, take_step
 from jaxwolfe.loops.line import Line
+from jaxwolfe.loops.stopping import Stop
 from jaxwolfe.loops.watching import Watcher
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.trees import Leaves
@@ -72,10 +73,13 @@ class SolveProblem(Problem):
     gtol: Scalar
     max_iters: Scalar
     max_evals: Scalar
+    label: str = static()
+    """That of its curvature."""
     memory: Any = None
     """The rule's memory to start from."""
     keeps_memory: bool = static(default=False)
     watcher: Watcher | None = None
+    stop: Stop | None = None
 
     has_stragglers = True
 
@@ -90,21 +94,32 @@ class SolveProblem(Problem):
         history = self.method.blank_history(zero.dtype)
         idle = machine.start(self.method, history, zero, zero, zero)._replace(step=zero)
         search = _Search(nowhere, jnp.asarray(go.START), idle, history)
-        iterates, termination = Iterates(point, point, point), self._termination.start(wide)
+        iterates, termination = Iterates(point, point, point), self._termination.start()
         return _State(iterates, search, model, termination, jnp.asarray(RUNNING), count, count)
 
     def evaluate(self, state: _State) -> Point:
-        return self.objective.trial(self._line(state).at(state.search.state.step))
+        scale = self.objective.loss_scale(state.iterates.point)
+        return self.objective.trial(self.line(state).at(state.search.state.step), scale)
 
     def advance(self, state: _State, trial: Point, unbatched: bool) -> _State:
         report = self._advance_search(state, trial, unbatched)
-        iterates, pair = take_step(state.iterates, report)
-        termination, verdict = self._termination.review(state.termination, report, iterates, pair)
-        state = state._replace(termination=termination)
+        iterates, pair = take_step(state.iterates, report, self.box)
+        termination, verdict = self.review(state, report, iterates, pair)
+        state, verdict = state._replace(termination=termination), self._termination.by_gtol(verdict)
         model, pair = self._update_model(state, report, pair, verdict)
-        search = self._choose_direction(state.search, model, report, pair, verdict)
-        counts = self._count(state, model, search, report, verdict)
-        return _State(iterates._replace(point=verdict.point), search, model, termination, *counts)
+        model, search = self._choose_direction(state.search, model, report, pair, verdict)
+        predicted = -0.5 * search.state.origin.slope
+        termination, status = self._termination.conclude(
+            termination, verdict, report, iterates.best, predicted
+        )
+        counts = self._count(state, model, predicted, report, verdict._replace(status=status))
+        iterates = move_to(iterates, verdict, unbatched)
+        return _State(iterates, search, model, termination, *counts)
+
+    def review(
+        self, state: _State, report: Report, iterates: Iterates, pair: SecantPair
+    ) -> tuple[TerminationState, Verdict]:
+        return self._termination.review(state.termination, report, iterates, pair)
 
     def done(self, state: _State) -> Flag:
         return state.status != RUNNING
@@ -112,12 +127,14 @@ class SolveProblem(Problem):
     def result(self, state: _State) -> Solution:
         answer = self._termination.answer(state.termination, state.iterates, state.status)
         point = select(succeeded(state.status), answer, lowest(state.iterates))
+        if self.stop is not None:
+            point = select(state.status == code(Status.STOPPED), state.iterates.point, point)
         memory, _, saved = state.model
         memory = None if saved is None else select(*saved, memory)
         return Solution(point, state.status, state.num_iters, state.num_evals, memory)
 
     def _advance_search(self, state: _State, point: Point, unbatched: bool) -> Report:
-        (_, stage, search, _), line = state.search, self._line(state)
+        (_, stage, search, _), line = state.search, self.line(state)
         value, slope, moved, projected = line.read(search.step, point)
         trial = Trial(search.step, value, slope)
         running = jnp.ones((), bool) if unbatched else ~self.done(state)
@@ -127,8 +144,12 @@ class SolveProblem(Problem):
         accepted = (stage == go.SEARCH) & made_a_step(search.status) & is_best
 
         # Where the values are all rounding, a search may refuse the very point that is wanted.
-        unseen = ~accepted & (stage != go.START) & lost_in_noise(search.origin, trial, noise)
-        accepted = choose(unseen, lambda: self._termination.meets_gtol(point), accepted, unbatched)
+        if self.gtol_is_given:
+            unseen = lost_in_noise(search.origin, trial, noise)
+        else:
+            unseen = (value == 0) & (search.origin.value > 0)
+        meets_gtol = functools.partial(self._termination.meets_gtol, point)
+        accepted = choose(unseen & ~accepted & (stage != go.START), meets_gtol, accepted, unbatched)
         progress = running & accepted, running, state.num_evals
         return Report(point, trial, stage, search, moved, projected, *progress, unbatched)
 
@@ -142,48 +163,68 @@ class SolveProblem(Problem):
         if saved is not None:
             spoilt = self._termination.spoils_model(state.termination, verdict, pair, saved[0])
             saved = spoilt, choose(spoilt & ~saved[0], lambda: memory, saved[1], report.unbatched)
-        way = report.trial.step, state.iterates.point, report.point, report.arrived
+        start = self._termination.projected(state.iterates.point)
+        predicted = -0.5 * report.search.origin.slope
+        way = report.trial.step, predicted, start, report.point, report.arrived
         estimates = verdict.value_error, verdict.scaling, verdict.after_restart
-        step = Step(*way, *estimates, forget, report.unbatched)
+        step = Step(*way, *estimates, forget, verdict.action == go.VERIFY, report.unbatched)
         return _Model(*self.rule.learn_in_solve(memory, notes, pair, step), saved), pair
 
     def _choose_direction(
         self, search: _Search, model: _Model, report: Report, pair: SecantPair, verdict: Verdict
-    ) -> _Search:
+    ) -> tuple[_Model, _Search]:
         point, last, unbatched = verdict.point, report.search, report.unbatched
         needed = verdict.needs_direction & (verdict.status == RUNNING)
 
-        def new_search() -> _Search:
+        def new_search() -> tuple[Any, _Search]:
             hessian = functools.partial(self.objective.model_product, point.params)
             trusted = needed & verdict.trusts_direction
-            context = Context(vectors.widen(point.grad), pair, hessian, trusted, unbatched)
-            direction = feasible_direction(self.rule, model.memory, context, point.params, self.box)
+            context = Context(
+                point.params,
+                point.value,
+                vectors.widen(point.grad),
+                pair,
+                hessian,
+                trusted,
+                unbatched,
+                in_solve=True,
+            )
+            memory, direction = feasible_direction(self.rule, model.memory, context, self.box)
             direction, slope, stage, step = self._termination.steer(verdict, direction, unbatched)
             history = self.method.remember(search.history, last.origin, last.best, pair.taken)
             history = select(verdict.action == go.RETRY, search.history, history)
             value, noise = point.value.astype(slope.dtype), verdict.accuracy.measured
             state = machine.start(self.method, history, value, slope, noise)
             state = state._replace(step=jnp.where(stage == go.SEARCH, state.step, step))
-            return _Search(direction, stage, state, history)
+            return memory, _Search(direction, stage, state, history)
 
         same_line = search._replace(stage=verdict.stage, state=last._replace(step=verdict.step))
-        return choose(needed, new_search, same_line, unbatched)
+        memory, search = choose(needed, new_search, (model.memory, same_line), unbatched)
+        return model._replace(memory=memory), search
 
     def _count(
-        self, state: _State, model: _Model, search: _Search, report: Report, verdict: Verdict
+        self, state: _State, model: _Model, predicted: Scalar, report: Report, verdict: Verdict
     ) -> tuple[Scalar, Scalar, Scalar]:
         """The status and the two counts. A watcher hears of them."""
         stepped = report.accepted | (verdict.action == go.FALL_BACK)
         num_iters = state.num_iters + stepped.astype(jnp.int32)
         num_evals = state.num_evals + report.running.astype(jnp.int32)
-        predicted = -0.5 * search.state.origin.slope
-        converged = self.rule.has_converged(model.memory, predicted, verdict.point)
+        is_own = verdict.needs_direction & verdict.trusts_direction & ~verdict.drops_model
+        converged = self.rule.has_converged(model.memory, predicted, verdict.point, is_own)
+        # After a restart from elsewhere, the end before it may be the better.
+        best, value = (
+            p.value.astype(predicted.dtype) for p in (state.iterates.best, verdict.point)
+        )
+        converged &= ~state.termination.verification.under_way | (
+            value <= best + verdict.accuracy.error
+        )
         status = first_match(
             (~report.running, state.status),
             (report.is_start & ~report.is_finite, code(Status.NON_FINITE)),
             *([] if self.box is None else [(~self.box.valid, code(Status.STALLED))]),
-            (verdict.needs_direction & ~verdict.drops_model & converged, code(Status.SUCCESS)),
+            (converged, code(Status.SUCCESS)),
             (verdict.status != RUNNING, verdict.status),
+            *self._ask_stop(state, report, num_iters, verdict.point),
             (~self.method.in_range(), code(Status.STALLED)),
             (_is_spent(num_iters, self.max_iters), code(Status.MAX_ITERS)),
             (_is_spent(num_evals, self.max_evals), code(Status.MAX_EVALS)),
@@ -191,16 +232,33 @@ class SolveProblem(Problem):
         )
         if self.watcher is not None:
             ended = report.running & (status != RUNNING)
-            self.watcher.tell(stepped, ended, num_iters, verdict.point)
+            self.watcher.tell(stepped, ended, num_iters, self.objective.as_given(verdict.point))
         return status, num_iters, num_evals
 
-    def _line(self, state: _State) -> Line:
+    def _ask_stop(
+        self, state: _State, report: Report, num_iters: Scalar, point: Point
+    ) -> list[tuple[Flag, Any]]:
+        if self.stop is None:
+            return []
+        point, last = map(self.objective.as_given, (point, state.iterates.point))
+        ask = functools.partial(self.stop.says_yes, num_iters, point, last.value)
+        says_yes = choose(report.accepted, ask, report.accepted, report.unbatched)
+        return [(says_yes, code(Status.STOPPED))]
+
+    @property
+    def has_effects(self) -> bool:
+        stop_has = self.stop is not None and bool(self.stop.program.jaxpr.effects)
+        return stop_has or bool(self.objective.jaxpr.effects)
+
+    def line(self, state: _State) -> Line:
         return Line(state.iterates.point.params, state.search.direction, self.box)
 
     @property
     def _termination(self) -> Termination:
         noise = self.method.noise
-        return Termination(self.gtol, self.gtol_is_given, noise, self.measures_noise, self.box)
+        return Termination(
+            self.gtol, self.gtol_is_given, noise, self.measures_noise, self.box, self.params
+        )
 
 
 def _is_spent(count: Scalar, budget: Scalar) -> Flag:

@@ -23,7 +23,7 @@ def read_box(lower: PyTree, upper: PyTree, params: Leaves, skeleton: Skeleton) -
         list(
             map(
                 functools.partial(_side, side, none),
-                _spread(side, bound, params, skeleton),
+                spread(side, bound, params, skeleton),
                 params,
                 names,
             )
@@ -41,7 +41,7 @@ def read_box(lower: PyTree, upper: PyTree, params: Leaves, skeleton: Skeleton) -
     return _checked(*sides) if is_traced(sides) else Box(sides[0], sides[1], valid)
 
 
-def _spread(side: str, bound: PyTree, params: Leaves, skeleton: Skeleton) -> list[Any]:
+def spread(side: str, bound: PyTree, params: Leaves, skeleton: Skeleton) -> list[Any]:
     """The part of `bound` that goes with each moving leaf of params."""
     count = skeleton.structure.num_leaves
     bound = jax.tree.map(functools.partial(inputs.native, side), bound)
@@ -49,7 +49,7 @@ def _spread(side: str, bound: PyTree, params: Leaves, skeleton: Skeleton) -> lis
 
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(skeleton.fill(params, [0] * count))]
 
-    def spread(part: PyTree, places: PyTree) -> None:
+    def give(part: PyTree, places: PyTree) -> None:
         for place in jax.tree.leaves(places):
             found[place] = part
 
@@ -62,7 +62,7 @@ def _spread(side: str, bound: PyTree, params: Leaves, skeleton: Skeleton) -> lis
             for item, place in zip(part, places, strict=True):
                 walk(item, place)
         elif isinstance(places, int) or part is None or jax.tree_util.all_leaves([part]):
-            spread(part, places)
+            give(part, places)
         else:
             jax.tree.map(walk, part, places, is_leaf=lambda node: node is not part)
 
@@ -77,7 +77,19 @@ def _spread(side: str, bound: PyTree, params: Leaves, skeleton: Skeleton) -> lis
 
 
 def _side(side: str, none: float, bound: Any, leaf: jax.Array, name: str) -> Any:
-    """One bound as an array like `leaf`: of NumPy, unless it is traced."""
+    array = like_leaf(side, none, bound, leaf, name)
+    is_known = not is_traced(array)
+    if is_known and np.any(np.isnan(array)):
+        raise ValueError(f"{side} for {name} is NaN. For no bound, use None or an infinity.")
+    if is_known and np.any(array == -none):
+        raise ValueError(f"{side} for {name} is {-none}, which leaves no finite value.")
+    if jnp.iscomplexobj(leaf) and (not is_known or np.any(array != none)):
+        raise ValueError(f"{name} is complex, so it cannot have a {side} bound. Give it None.")
+    return array
+
+
+def like_leaf(side: str, none: float, bound: Any, leaf: jax.Array, name: str) -> Any:
+    """A part of the argument `side` as a real array like `leaf`: of NumPy, unless it is traced."""
     if isinstance(bound, list | tuple):
         bound = [none if part is None else part for part in bound]
     bound = none if bound is None else bound
@@ -87,12 +99,6 @@ def _side(side: str, none: float, bound: Any, leaf: jax.Array, name: str) -> Any
     array = library.asarray(inputs.as_array(side, bound))
     if jnp.iscomplexobj(array):
         raise TypeError(f"{side} for {name} must be real numbers, got {array.dtype}.")
-    if library is np and np.any(np.isnan(array)):
-        raise ValueError(f"{side} for {name} is NaN. For no bound, use None or an infinity.")
-    if library is np and np.any(array == -none):
-        raise ValueError(f"{side} for {name} is {-none}, which leaves no finite value.")
-    if jnp.iscomplexobj(leaf) and (library is jnp or np.any(array != none)):
-        raise ValueError(f"{name} is complex, so it cannot have a {side} bound. Give it None.")
     try:
         with np.errstate(over="ignore"):
             return library.broadcast_to(array.astype(jnp.finfo(leaf.dtype).dtype), leaf.shape)

@@ -1,33 +1,40 @@
-"""Robust losses ρ of a squared residual z, as SciPy defines them."""
+"""What a fit makes of its model's outputs: squares, a robust loss of SciPy's, or a deviance."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxwolfe.common import Scalar
+from jaxwolfe.common import Scalar, pytree_class, static
 
 MIN_WEIGHT = 0.3
 """A step weights a residual by at least this share of ρ'. An outlier has no curvature, and from a
 poor start all are outliers."""
 
+MIN_RATE = 1e-3
+"""A step weights an empty bin as if its rate were at least this share of the mean count. With its
+own, a rate that is on its way to 0 would never arrive."""
+
 Terms = tuple[jax.Array, jax.Array, jax.Array]
-"""ρ, ρ', and the curvature ρ' + 2zρ''."""
+"""ρ/z, ρ', and the curvature ρ' + 2zρ'', at z = t²."""
 
 
-def _huber(z: jax.Array) -> Terms:
-    root, inside = jnp.sqrt(jnp.where(z <= 1, 1, z)), z <= 1
-    return jnp.where(inside, z, 2 * root - 1), 1 / root, inside.astype(z.dtype)
+def _huber(t: jax.Array) -> Terms:
+    inside = jnp.abs(t) <= 1
+    slope = 1 / jnp.where(inside, 1, jnp.abs(t))
+    return (2 - slope) * slope, slope, inside.astype(t.dtype)
 
 
-def _soft_l1(z: jax.Array) -> Terms:
-    root = jnp.sqrt(1 + z)
-    return 2 * z / (root + 1), 1 / root, root**-3
+def _soft_l1(t: jax.Array) -> Terms:
+    root = jnp.hypot(jnp.ones_like(t), t)
+    return 2 / (root + 1), 1 / root, root**-3
 
 
-def _cauchy(z: jax.Array) -> Terms:
-    return jnp.log1p(z), 1 / (1 + z), jnp.maximum(1 - z, 0) / (1 + z) ** 2
+def _cauchy(t: jax.Array) -> Terms:
+    z = t**2
+    is_tiny = z < jnp.finfo(z.dtype).eps
+    share = jnp.where(is_tiny, 1, jnp.log1p(z) / jnp.where(is_tiny, 1, z))
+    return share, 1 / (1 + z), jnp.maximum(1 - z, 0) / (1 + z) ** 2
 
 
 LOSSES: dict[str, Callable[[jax.Array], Terms]] = {
@@ -42,13 +49,77 @@ def check(loss: str | None) -> None:
         raise ValueError(f"loss must be None or one of {list(LOSSES)}, got {loss!r}.")
 
 
-def apply(
-    residuals: jax.Array, loss: str | None, scale: Scalar, min_weight: float = MIN_WEIGHT
-) -> tuple[Scalar, jax.Array]:
-    """The value ½·scale²·Σρ, and the residuals weighted so that JᵀJ is its curvature."""
-    if loss is None:
-        return 0.5 * jnp.sum(residuals**2), residuals
-    scale = jnp.where(scale > 0, scale, jnp.nan).astype(residuals.dtype)
-    terms, slopes, curvatures = LOSSES[loss]((residuals / scale) ** 2)
-    weights = jnp.sqrt(lax.stop_gradient(jnp.maximum(curvatures, min_weight * slopes)))
-    return 0.5 * scale**2 * jnp.sum(terms), weights * residuals
+@pytree_class
+class Loss:
+    """½·Σr², for outputs that are the residuals r."""
+
+    def size(self, outputs: jax.Array) -> Scalar:
+        """Roughly the root of the value, but in range wherever the outputs are."""
+        return jnp.sum(jnp.abs(outputs))
+
+    def value(self, outputs: jax.Array, scale: Scalar | float = 1.0) -> Scalar:
+        """The loss times `scale`²."""
+        return 0.5 * jnp.sum((scale * outputs) ** 2)
+
+    def slopes(self, outputs: jax.Array) -> jax.Array:
+        """Its derivative by each output."""
+        return outputs
+
+    def weighted(self, columns: jax.Array, outputs: jax.Array, for_step: bool) -> jax.Array:
+        """The `columns` of the Jacobian, weighted so that JᵀJ is the curvature."""
+        return columns
+
+
+@pytree_class
+class Robust(Loss):
+    """½·width²·Σρ(r²/width²)."""
+
+    name: str = static()
+    width: Scalar
+
+    def value(self, outputs: jax.Array, scale: Scalar | float = 1.0) -> Scalar:
+        return 0.5 * jnp.sum(self._terms(outputs)[0] * (scale * outputs) ** 2)
+
+    def slopes(self, outputs: jax.Array) -> jax.Array:
+        return self._terms(outputs)[1] * outputs
+
+    def weighted(self, columns: jax.Array, outputs: jax.Array, for_step: bool) -> jax.Array:
+        _, slopes, curvatures = self._terms(outputs)
+        curvatures = jnp.maximum(curvatures, MIN_WEIGHT * slopes) if for_step else curvatures
+        roots = jnp.sqrt(jnp.where(curvatures == 0, 1, curvatures))
+        return jnp.where(curvatures == 0, 0, roots)[None] * columns
+
+    def _terms(self, outputs: jax.Array) -> Terms:
+        width = jnp.where(self.width > 0, self.width, jnp.nan).astype(outputs.dtype)
+        return LOSSES[self.name](outputs / width)
+
+
+@pytree_class
+class Poisson(Loss):
+    """Half the deviance, for outputs that are the expected counts. It is NaN if any is negative."""
+
+    counts: jax.Array
+
+    def size(self, outputs: jax.Array) -> Scalar:
+        return jnp.sqrt(self.value(outputs))
+
+    def value(self, outputs: jax.Array, scale: Scalar | float = 1.0) -> Scalar:
+        counts = self.counts.astype(outputs.dtype)
+        rate, count = (jnp.where(counts == 0, 1, part) for part in (outputs, counts))
+        excess = (rate - count) / count
+        is_near = excess > -0.5
+        near, far = jnp.log1p(jnp.where(is_near, excess, 0)), jnp.log(rate / count)
+        terms = jnp.where(counts == 0, outputs, count * (excess - jnp.where(is_near, near, far)))
+        return scale * (scale * jnp.sum(jnp.where((outputs < 0) | (counts < 0), jnp.nan, terms)))
+
+    def slopes(self, outputs: jax.Array) -> jax.Array:
+        counts = self.counts.astype(outputs.dtype)
+        return jnp.where(counts == 0, 1, (outputs - counts) / jnp.where(counts == 0, 1, outputs))
+
+    def weighted(self, columns: jax.Array, outputs: jax.Array, for_step: bool) -> jax.Array:
+        """By Fisher's information. A bin that expects nothing says nothing."""
+        if for_step:
+            least = MIN_RATE * jnp.mean(self.counts).astype(outputs.dtype)
+            outputs = jnp.where(self.counts == 0, jnp.maximum(outputs, least), outputs)
+        weights = jax.lax.rsqrt(jnp.where(outputs == 0, 1, outputs))
+        return jnp.where(outputs == 0, 0, weights)[None] * columns

@@ -27,6 +27,8 @@ NO_HESSIAN = (
     "jaxwolfe.forward_mode. In a custom_vjp, keep both rules differentiable."
 )
 
+LOSS_SCALE = 2.0**40
+
 
 class Point(NamedTuple):
     """Everything known about the objective at one place."""
@@ -36,8 +38,8 @@ class Point(NamedTuple):
     grad: Leaves | None
     """The direction of steepest ascent. For complex params, the conjugate of `jax.grad`."""
     aux: Leaves
-    gram: jax.Array | None = None
-    """For a sum of squares, JᵀJ or its diagonal. Only a trial has it."""
+    linear: Any = None
+    """For a sum of squares, the linear model of its residuals. Only a trial has it."""
 
 
 @pytree_class
@@ -58,9 +60,24 @@ class Objective:
     def evaluate(self, params: Leaves, with_grad: bool = True) -> Point:
         return _evaluate(self, params, with_grad)
 
-    def trial(self, params: Leaves) -> Point:
-        """One evaluation of a solve."""
-        return self.evaluate(params)
+    def trial(self, params: Leaves, scale: Scalar | None = None) -> Point:
+        """One evaluation of a solve. Its backward pass runs on the loss times `scale`."""
+        return _evaluate(self, params, True, scale)
+
+    def loss_scale(self, point: Point) -> Scalar | None:
+        """A `scale` for trials near `point`, as in mixed-precision training. It rounds nothing.
+
+        With data of 1e-13 in float32, the terms of a gradient underflow although their sum would
+        not, and `jax.grad` is wrong.
+        """
+        if any(jnp.finfo(leaf.dtype).bits != 32 for leaf in [*point.params, point.value]):
+            return None
+        is_tiny = (jnp.abs(point.value) < LOSS_SCALE**-1.5) & (point.value != 0)
+        return jnp.where(is_tiny, np.float32(LOSS_SCALE), np.float32(1))
+
+    def as_given(self, point: Point) -> Point:
+        """A trial in the user's terms, if the loop works on other unknowns."""
+        return point
 
     def model_product(self, params: Leaves) -> Callable[[Leaves], Leaves]:
         """The product with the matrix that a solve takes for the Hessian."""
@@ -135,22 +152,26 @@ def _try_tracing(function: Callable[..., Any], *args: Any) -> Any:
 
 
 @differentiable(2)
-def _evaluate(objective: Objective, params: Leaves, with_grad: bool) -> Point:
+def _evaluate(
+    objective: Objective, params: Leaves, with_grad: bool, scale: Scalar | None = None
+) -> Point:
     jaxpr = trigonometry.without_repeats(objective.jaxpr)
 
-    def function(params: Leaves) -> tuple[Scalar, Leaves]:
+    def function(params: Leaves) -> tuple[Scalar, tuple[Scalar, Leaves]]:
         value, *aux = jax.core.eval_jaxpr(jaxpr, [], *params, *objective.data)
-        return value, aux
+        return value if scale is None else scale * value, (value, aux)
 
     if not with_grad:
-        value, aux = function(params)
+        value, aux = function(params)[1]
         return Point(params, value, None, aux)
     try:
-        (value, aux), grad = jax.value_and_grad(function, has_aux=True)(params)
+        grad, (value, aux) = jax.grad(function, has_aux=True)(params)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" in str(error):
             error.add_note("Wrap the objective in jaxwolfe.forward_mode to use forward mode.")
         raise
+    if scale is not None:
+        grad = [leaf * (1 / scale).astype(leaf.dtype) for leaf in grad]
     return Point(params, value, vectors.conj(grad), aux)
 
 

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Objective, Point
-from jaxwolfe.objective.program import Program, stage
+from jaxwolfe.objective.program import stage
 from jaxwolfe.objective.trees import Leaves
 
 MAX_PACKED = 1 << 16
@@ -39,5 +39,5 @@ def pack(objective: Objective, params: Leaves) -> tuple[Objective, Callable[[Poi
         return point._replace(params=unravel(point.params[0]), grad=unravel(point.grad[0]))
 
     program, data, _ = stage(packed, flat, objective)
-    program = Program(program.jaxpr, objective.program.tag)
+    program = objective.program.with_jaxpr(program.jaxpr)
     return Objective(data=data, program=program), unpack

@@ -46,6 +46,10 @@ class Program:
         """Whether its rules, which may close over anything, still do what they did."""
         return self._retag is None or self._retag() == self.tag
 
+    def with_jaxpr(self, jaxpr: Jaxpr) -> "Program":
+        """The program of a `jaxpr` that calls this one, and has no other custom rules."""
+        return Program(jaxpr, self.tag, self._retag)
+
     def __call__(self, *inputs: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 

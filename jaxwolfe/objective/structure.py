@@ -98,6 +98,8 @@ def _describe(closed: Any) -> Structure:
     primitives: set[str] = set()
     hides_rules = False
     for equation in jaxpr.eqns:
+        if not equation.outvars and not equation.effects:
+            continue  # It does nothing.
         name, settings = equation.primitive.name, equation.params
         inside = [structure_of(inner) for inner in jaxprs_in_params(settings)]
         primitives.update([name], *(inner.primitives for inner in inside))

@@ -8,6 +8,11 @@ from jaxwolfe.common import Flag, Scalar, select
 from jaxwolfe.searches.conditions import Origin, Trial, allowance
 from jaxwolfe.searches.method import Method
 
+FLAT = 1e-3
+"""Two points can only be one if the slope predicts under this share of the value between them.
+Without this test, a decay whose first trials land on its flat tail ends `STALLED` at the start.
+With 0, fits take a third more evaluations."""
+
 MIN_SHRINKAGE = 0.66
 """A round of interpolation must leave no more than this share of the bracket, or it is split."""
 
@@ -66,4 +71,5 @@ def out_of_points(one_end: Trial, other_end: Trial, trial: Trial) -> Flag:
 
     # On a plateau, or where φ is NaN, different points look the same too.
     telling = jnp.isfinite(trial.slope) & (trial.slope != 0)
+    telling &= margin * jnp.abs(one_end.slope) <= FLAT * jnp.abs(one_end.value)
     return telling & (repeats(one_end) | repeats(other_end))

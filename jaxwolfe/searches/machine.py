@@ -43,7 +43,8 @@ def start(
     method: Method, history: History, value: Scalar, slope: Scalar, noise: Scalar | None = None
 ) -> SearchState:
     """Begin a search from φ(0) = `value` and φ'(0) = `slope`, with any measured `noise`."""
-    origin = method.origin(history, value, slope)._replace(noise=noise)
+    origin = method.origin(history, value, slope)
+    origin = origin if noise is None else origin._replace(noise=noise)
     step = jnp.minimum(method.first_step(history, origin), _longest_step(method))
     status = first_match(
         (~(jnp.isfinite(value) & jnp.isfinite(slope)), code(Status.NON_FINITE)),

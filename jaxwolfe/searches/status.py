@@ -2,6 +2,7 @@
 
 import enum
 
+import jax
 import numpy as np
 
 from jaxwolfe.common import Flag, Scalar
@@ -14,9 +15,10 @@ class Status(enum.IntEnum):
     """
 
     SUCCESS = 0
-    """The conditions asked for hold. For `minimize`: the gradient test."""
+    """The conditions asked for hold. For `minimize`: the gradient test and, unless `gtol` was
+    given, that nothing is left to gain."""
     APPROXIMATE = 1
-    """The decrease is too small to see, but the slopes show a good step.
+    """Rounding hides the decrease, but the slopes show a good step.
     For `minimize`: it is as near a minimum as rounding allows."""
     MAX_STEP = 2
     """Still descending at `max_step`."""
@@ -32,6 +34,16 @@ class Status(enum.IntEnum):
     """The slope at the start is zero. The first trial was taken only if it is lower."""
     NON_FINITE = 8
     """The value or slope at the start, or at every trial, is NaN or infinite."""
+    STOPPED = 9
+    """Only for `minimize` and `path`: your `stop` said yes before the solve had converged."""
+    CROSSED_KINK = 10
+    """Only in an Optax loop: the search failed at a kink, and stepped across it.
+    The loss may have risen, by at most 0.1% of its size."""
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """`Status(fit.status)` takes the array of one result."""
+        return cls(int(value)) if isinstance(value, jax.Array) and value.ndim == 0 else None
 
 
 RUNNING = np.int32(-1)
@@ -50,4 +62,5 @@ def succeeded(status: Scalar) -> Flag:
 
 def made_a_step(status: Scalar) -> Flag:
     """Whether a solver can carry on after this search. `MAX_STEP` is the user's own limit."""
-    return succeeded(status) | (status == code(Status.MAX_STEP))
+    moved = (status == code(Status.MAX_STEP)) | (status == code(Status.CROSSED_KINK))
+    return succeeded(status) | moved

@@ -16,19 +16,20 @@ from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.conditions import Origin, allowance
 
 GRADIENT_ROUNDING = 100.0
-"""A gradient that is all rounding predicts up to this many times eps² of what varies..."""
+"""A gradient that is all rounding predicts up to this many times eps² of what varies. Without it, a
+fifth more kinks pass in float32."""
 
 LAST_PLACES = 2.0
-"""...and what it would gain by moving every parameter this many units in its last place."""
+"""It also predicts what moving each parameter by this many last places would gain. Without it, 49
+zeros fail in float32, not 2, and twice as many fits."""
 
 NEGLIGIBLE = 1e-3
-"""The share of the noise that is not worth another evaluation once a solve is stuck."""
+"""The share of the noise that is not worth another evaluation once a solve is stuck. With 1, twice
+as many fits fail."""
 
 SLIGHT = 1e-4
-"""A gradient that is right to 1% forgoes this share of the values in play."""
-
-OF_REDUCTION, OF_VALUE = 2e-3, 0.03
-"""A start near the minimum has little in play. Then what is within both these shares will do."""
+"""A gradient that is right to 1% forgoes this share of the values in play. Without it, 16 of 144
+fits through an adaptive integrator stall, not 4."""
 
 
 class Accuracy(NamedTuple):
@@ -55,10 +56,14 @@ class Accuracy(NamedTuple):
         return jnp.maximum(jnp.abs(self.value), self.reduction)
 
     @property
+    def slight(self) -> Scalar:
+        """What any gradient may forgo. An integrator's ignores how its steps were chosen."""
+        return SLIGHT * jnp.minimum(jnp.abs(self.value), self.reduction)
+
+    @property
     def forgivable(self) -> Scalar:
-        """What the gradient of an inexact method may forgo."""
-        near = jnp.minimum(OF_REDUCTION * self.reduction, OF_VALUE * jnp.abs(self.value))
-        return jnp.maximum(SLIGHT * self.size, near)
+        """What it may forgo where the values are rough too."""
+        return SLIGHT * self.size
 
     @property
     def error(self) -> Scalar:

@@ -22,29 +22,36 @@ from jaxwolfe.termination import noise
 from jaxwolfe.termination.accuracy import Accuracy
 
 STRIDE, FIRST_STRIDE = 4.0, 16.0
-"""The factor from one step to the next; larger while a trial is far too near to be seen."""
+"""The factor from one step to the next; larger while a trial is far too near to be seen. Without
+that, a diagnosis in float64 can take more than 30 trials."""
 
 MIN_RISE = 4.0
-"""A smooth minimum must be seen to rise by this many times the error in a value."""
+"""A smooth minimum must be seen to rise by this many times the error in a value. Without it, two
+more kinks pass."""
 
 MAX_PREDICTED = 30.0
-"""The slope must turn before the start's tangent has predicted this many times that error."""
+"""The slope must turn before the start's tangent has predicted this many times that error. Without
+it, one more kink passes."""
 
 MIN_JUMP = 0.5
-"""A jump of the slope is a kink if it is this share of what smooth growth adds to it."""
+"""A jump of the slope is a kink if it is this share of what smooth growth adds to it. Without it, a
+quarter of the kinks pass."""
 
 DWARFED = 100.0
-"""A gap that has grown in step with the trials until it is this small a share of the rise is
-taken to grow for ever."""
+"""A gap that has grown in step with the trials until it is this small a share of the rise is taken
+to grow for ever. Without it, 54 kinks pass in float32, not 31."""
 
 ROUGH = 1e3
-"""Values that scatter by this many times their rounding come from an inexact method."""
+"""Values that scatter by this many times their rounding come from an inexact method. Without it, 10
+of 144 fits through an adaptive integrator stall, not 4."""
 
 CHECK_RISE = 8.0
-"""The one trial that confirms a minimum aims to rise by this many times the error."""
+"""The one trial that confirms a minimum aims to rise by this many times the error. With 1, a fit
+takes 1% more evaluations."""
 
 BOWL = 0.1
-"""Its gap must be within this share of the rise, s·y. A parabola has none, and a kink a half."""
+"""Its gap must be within this share of the rise, s·y. A parabola has none, and a kink a half.
+Without it, two more kinks pass."""
 
 
 class Diagnosis(NamedTuple):
@@ -73,8 +80,8 @@ def blank(zero: Scalar) -> Diagnosis:
 
 def first_step(slope: Scalar, accuracy: Accuracy) -> Scalar:
     """A step well beyond what rounding does to the gradient, and well short of a visible one."""
-    nearest = jnp.minimum(accuracy.gradient, -slope / FIRST_STRIDE**2)
-    return jnp.sqrt(nearest) * jnp.sqrt(accuracy.error) / -slope
+    nearest = jnp.minimum(jnp.sqrt(accuracy.gradient), jnp.sqrt(-slope) / FIRST_STRIDE)
+    return nearest * (jnp.sqrt(accuracy.error) / -slope)
 
 
 def check_step(slope: Scalar, accuracy: Accuracy) -> Scalar:
@@ -131,9 +138,10 @@ def advance(
     scatter = jnp.abs(stall.last_gap - share * gap)
     rough = stall.rough | (has_pair & near & (scatter > ROUGH * accuracy.last_place))
     forgone = 0.5 * trial.step * gap_slope * (gap_slope / growth)
-    let_off = rough & (growth > 0) & (forgone < accuracy.forgivable)
+    let_off = (growth > 0) & (forgone < jnp.where(rough, accuracy.forgivable, accuracy.slight))
 
     finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope) & (origin.slope < 0)
+    finite &= trial.step > 0
     found = first_match(
         (~finite, 0),
         (levelled & (widest <= noise.MAX_SHARE * accuracy.size), widest),

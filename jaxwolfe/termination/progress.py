@@ -20,17 +20,16 @@ from jaxwolfe.termination import verdict
 from jaxwolfe.termination.accuracy import Accuracy
 from jaxwolfe.termination.verdict import Report
 
-CLEAR_GAIN = 10.0
-"""A step that gains this many times the error in a value is far from the last."""
-
 PROGRESS = 0.25
-"""Where values no longer change, the predicted reduction falling by this factor is progress."""
+"""Where values no longer change, the predicted reduction falling by this factor is progress.
+Without it, CUTEst loses two."""
 
 PATIENCE = 2.0
 """Steps allowed without progress, for each factor of e by which the prediction exceeds rounding.
-Far from the attainable accuracy, an ill-conditioned solve can take dozens to turn a corner."""
+Far from the attainable accuracy, an ill-conditioned solve can take dozens to turn a corner. Without
+it, CUTEst loses two and NIST twelve."""
 
-MIN_PATIENCE, MAX_PATIENCE = 2, 50
+MAX_PATIENCE = 50
 
 SCATTER = 1e3
 """A gradient that is mostly rounding scatters, so more steps may yet cut it by this factor."""
@@ -58,7 +57,7 @@ def blank(zero: Scalar) -> Progress:
 
 def is_clear_gain(progress: Progress, before: Accuracy, value: Scalar) -> Flag:
     """Whether a step to `value` needs no further look. The first from a start always does."""
-    is_clear = before.value - value > CLEAR_GAIN * before.error
+    is_clear = before.value - value > before.error
     return is_clear & (before.reduction > 0) & ~progress.restarted
 
 
@@ -113,4 +112,4 @@ def _patience(report: Report, accuracy: Accuracy, predicted: Scalar) -> Scalar:
     by_gradient = jnp.where(accuracy.reduction > accuracy.error, predicted, 0)
     prospect = jnp.maximum(-0.5 * report.trial.step * report.search.origin.slope, by_gradient)
     steps = PATIENCE * jnp.log(prospect / accuracy.unattainable)
-    return jnp.clip(steps, MIN_PATIENCE, MAX_PATIENCE)
+    return jnp.clip(steps, 1, MAX_PATIENCE)

@@ -8,12 +8,21 @@ import jax.numpy as jnp
 from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, Scalar, first_match, select
 from jaxwolfe.linalg import vectors
-from jaxwolfe.linalg.box import Box, without
+from jaxwolfe.linalg.box import Box
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.status import RUNNING, Status, code
-from jaxwolfe.termination import diagnosis, diagonal, findings, noise, progress, verification
+from jaxwolfe.termination import (
+    convergence,
+    diagnosis,
+    diagonal,
+    findings,
+    noise,
+    progress,
+    strays,
+    verification,
+)
 from jaxwolfe.termination import verdict as go
 from jaxwolfe.termination.accuracy import GRADIENT_ROUNDING, Accuracy, accuracy_at, last_places
 from jaxwolfe.termination.verdict import Iterates, Report, Verdict
@@ -28,6 +37,8 @@ class TerminationState(NamedTuple):
     verification: verification.Verification
     scaling: Leaves
     """From `diagonal`, as of the last trial that was no clear gain."""
+    grace: Scalar
+    """How much of the grace period of `convergence` is used."""
 
 
 class Termination(NamedTuple):
@@ -38,12 +49,13 @@ class Termination(NamedTuple):
     noise: Scalar
     measures_noise: bool
     box: Box | None
+    initial: Leaves
 
-    def start(self, params: Leaves) -> TerminationState:
-        zero, unknown = jnp.zeros_like(self.gtol), diagonal.blank(params)
+    def start(self) -> TerminationState:
+        zero, unknown = jnp.zeros_like(self.gtol), diagonal.blank(vectors.widen(self.initial))
         tests = progress.blank(zero), verification.Verification(jnp.zeros((), bool), zero)
         return TerminationState(
-            noise.blank(zero), diagnosis.blank(zero), unknown, zero, *tests, unknown
+            noise.blank(zero), diagnosis.blank(zero), unknown, zero, *tests, unknown, zero
         )
 
     def review(
@@ -66,10 +78,34 @@ class Termination(NamedTuple):
         usual = state._replace(progress=select(gained, fresh, state.progress)), verdict
 
         is_news = report.running & (finding != findings.NOTHING) & ~gained
-        decide = functools.partial(self._decide, state, verdict, finding, report, iterates.best)
+        decide = functools.partial(
+            self._decide, state, verdict, finding, report, iterates.best, pair
+        )
         state, verdict = choose(is_news, decide, usual, report.unbatched)
-        status = jnp.where(self.meets_gtol(verdict.point), code(Status.SUCCESS), verdict.status)
-        return state, verdict._replace(status=status, scaling=state.scaling)
+        return state, verdict._replace(scaling=state.scaling)
+
+    def wave_on(
+        self, state: TerminationState, report: Report, iterates: Iterates, diagonal: Leaves
+    ) -> tuple[TerminationState, Verdict]:
+        """In place of `review`, for a step that needs none. The caller knows the `diagonal`."""
+        accuracy = self._accuracy(state, iterates, iterates.point.value)
+        status, action, stage = map(jnp.asarray, (RUNNING, go.NEXT_SEARCH, go.SEARCH))
+        estimates = accuracy, accuracy.error, state.scaling, state.progress.restarted
+        verdict = Verdict(status, action, iterates.point, stage, report.search.step, *estimates)
+        return state._replace(diagonal=diagonal), verdict
+
+    def begin_again(
+        self, state: TerminationState, verdict: Verdict, params: Leaves
+    ) -> tuple[TerminationState, Verdict]:
+        """In place of `verdict`, a restart from `params`. The better of the two ends will stand."""
+        point = verdict.point._replace(params=params, value=verdict.point.value + jnp.inf)
+        status, action, stage = map(jnp.asarray, (RUNNING, go.VERIFY, go.START))
+        zero, verifying = jnp.zeros_like(verdict.step), jnp.ones((), bool)
+        state = state._replace(
+            progress=progress.blank(zero),
+            verification=state.verification._replace(under_way=verifying),
+        )
+        return state, Verdict(status, action, point, stage, zero, *verdict[5:])
 
     def _observe(
         self,
@@ -87,21 +123,30 @@ class Termination(NamedTuple):
         )
         finding, step, noisy, stall = choose(~report.arrived, examine, arrival, report.unbatched)
         bounds = diagonal.learn(state.diagonal, report, pair, before)
-        last_place = vectors.total(last_places(self._projected(point), bounds)).astype(step.dtype)
+        last_place = vectors.total(last_places(self.projected(point), bounds)).astype(step.dtype)
         state = state._replace(noise=noisy, stall=stall, diagonal=bounds, last_place=last_place)
         return state, finding, step
 
     def _decide(
-        self, state: TerminationState, usual: Verdict, finding: Scalar, report: Report, best: Point
+        self,
+        state: TerminationState,
+        usual: Verdict,
+        finding: Scalar,
+        report: Report,
+        best: Point,
+        pair: SecantPair,
     ) -> tuple[TerminationState, Verdict]:
         """The verdict on a `finding`, in place of the `usual` one."""
         point, accuracy, dtype = usual.point, usual.accuracy, self.gtol.dtype
-        predicted = diagonal.predicted_reduction(state.diagonal, self._projected(point))
+        predicted = diagonal.predicted_reduction(state.diagonal, self.projected(point))
         insists = self.gtol_is_given & self.meets_gtol(point, progress.SCATTER)
         facts = report, accuracy, best.value.astype(dtype), predicted.astype(dtype), insists
         searched, action, stage = progress.after_search(state.progress, *facts)
+        is_ending = (finding >= findings.CONFIRMED) & ~state.verification.under_way
+        elsewhere = functools.partial(self._new_start, finding, accuracy, point, pair)
+        start, moves = choose(is_ending, elsewhere, (point, is_ending), report.unbatched)
         verifying, restarts, status = verification.after_finding(
-            state.verification, finding, accuracy, report.num_evals
+            state.verification, finding, accuracy, report.num_evals, moves
         )
 
         # More noise excuses the failures so far.
@@ -118,9 +163,18 @@ class Termination(NamedTuple):
             select(action == go.FALL_BACK, best, point),
             jnp.where(restarts, 0, usual.step),
         )
-        scaling = diagonal.scaling(state.diagonal, self._projected(point).grad, accuracy)
+        point = select(restarts & moves, start, point)
+        scaling = diagonal.scaling(state.diagonal, self.projected(point).grad, accuracy)
         verdict = usual._replace(status=status, action=action, point=point, stage=stage, step=step)
         return state._replace(progress=fared, verification=verifying, scaling=scaling), verdict
+
+    def _new_start(
+        self, finding: Scalar, accuracy: Accuracy, point: Point, pair: SecantPair
+    ) -> tuple[Point, Flag]:
+        """Where else than at `point` a solve might begin again, and whether it should."""
+        put_back, strayed = strays.put_back(self.initial, point, pair)
+        start = select(strayed, put_back, verification.backed_off(self.initial, point))
+        return start, strayed | verification.is_snagged(finding, accuracy)
 
     def steer(
         self, verdict: Verdict, direction: Leaves, unbatched: bool
@@ -129,14 +183,14 @@ class Termination(NamedTuple):
 
         The step is that of a check or a diagnosis. A search chooses its own.
         """
-        grad, value = vectors.widen(verdict.point.grad), verdict.point.value.astype(self.gtol.dtype)
+        grad = vectors.widen(self.projected(verdict.point).grad)
+        value = verdict.point.value.astype(self.gtol.dtype)
         accuracy = verdict.accuracy._replace(value=value)  # It may have fallen back.
         slope = vectors.dot(grad, direction).astype(self.gtol.dtype)
         spent = (verdict.stage == go.SEARCH_OR_CHECK) & (-0.5 * slope <= accuracy.unattainable)
 
         def along_scaled_gradient() -> tuple[Leaves, Scalar, Scalar, Scalar]:
-            projected = vectors.widen(self._projected(verdict.point).grad)
-            direction = diagonal.descent(verdict.scaling, projected)
+            direction = diagonal.descent(verdict.scaling, grad)
             slope = vectors.dot(grad, direction).astype(self.gtol.dtype)
             checks = spent | (verdict.stage == go.CHECK)
             other = jnp.where(verdict.stage == go.DIAGNOSE, go.DIAGNOSE, go.SEARCH)
@@ -146,9 +200,49 @@ class Termination(NamedTuple):
         as_given = direction, slope, jnp.asarray(go.SEARCH), slope
         return choose(spent | ~verdict.trusts_direction, along_scaled_gradient, as_given, unbatched)
 
+    def by_gtol(self, verdict: Verdict) -> Verdict:
+        """With the user's own test, which needs no new direction."""
+        if not self.gtol_is_given:
+            return verdict
+        met = self._is_met(verdict)
+        return verdict._replace(status=jnp.where(met, code(Status.SUCCESS), verdict.status))
+
+    def _is_met(self, verdict: Verdict) -> Flag:
+        return self.meets_gtol(verdict.point) & (verdict.action != go.VERIFY)
+
+    def conclude(
+        self,
+        state: TerminationState,
+        verdict: Verdict,
+        report: Report,
+        best: Point,
+        predicted: Scalar,
+    ) -> tuple[TerminationState, Scalar]:
+        """The status, given the reduction that the model has `predicted` for its new direction."""
+        if self.gtol_is_given:
+            return state, verdict.status
+        point, accuracy = self.projected(verdict.point), verdict.accuracy
+        met, success = self._is_met(verdict), code(Status.SUCCESS)
+
+        def second_test() -> tuple[Scalar, Scalar]:
+            # The model knows nothing of a parameter that has not moved.
+            by_gradient = diagonal.predicted_reduction(state.diagonal, point)
+            most = jnp.maximum(predicted, by_gradient.astype(predicted.dtype))
+            grace = convergence.use_grace(state.grace, most, report.search.origin.value, accuracy)
+            passed = verdict.needs_direction & convergence.nothing_is_left(most, accuracy, grace)
+            passed &= accuracy.value <= best.value.astype(most.dtype) + accuracy.error
+            passed |= verdict.status == code(Status.APPROXIMATE)
+            stalled = verdict.status == code(Status.STALLED)
+            passed |= stalled & convergence.is_all_rounding(accuracy, grace)
+            passed |= vectors.within(point.grad, jnp.zeros_like(most))
+            return grace, jnp.where(passed, success, verdict.status)
+
+        grace, status = choose(met, second_test, (state.grace, verdict.status), report.unbatched)
+        return state._replace(grace=grace), status
+
     def meets_gtol(self, point: Point, within: float = 1.0) -> Flag:
         """The test of the projected gradient, as L-BFGS-B has it."""
-        return vectors.within(self._projected(point).grad, within * self.gtol)
+        return vectors.within(self.projected(point).grad, within * self.gtol)
 
     def answer(self, state: TerminationState, iterates: Iterates, status: Scalar) -> Point:
         """The point to return from a solve that has succeeded."""
@@ -177,9 +271,9 @@ class Termination(NamedTuple):
         eps, start = vectors.epsilon([first.params, first.value]), first.value.astype(value.dtype)
         return accuracy_at(value, start, state.last_place, self.noise, state.noise.level, eps)
 
-    def _projected(self, point: Point) -> Point:
+    def projected(self, point: Point) -> Point:
         """`point` with the projected gradient."""
         if self.box is None:
             return point
         assert point.grad is not None
-        return point._replace(grad=without(self.box.active(point.params, point.grad), point.grad))
+        return point._replace(grad=self.box.projected(point.params, point.grad))

@@ -10,15 +10,25 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, first_match
+from jaxwolfe.linalg import vectors
+from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.status import RUNNING, Status, code
-from jaxwolfe.termination import findings
+from jaxwolfe.termination import convergence, diagnosis, findings
 from jaxwolfe.termination.accuracy import Accuracy
 
 WORTHWHILE = 20.0
-"""A restart has gained something if the value fell by this many times the noise assumed in it."""
+"""A restart has gained something if the value fell by this many times the noise assumed in it. With
+1, two more kinks pass."""
 
 LONG = 64
-"""A solve of this many evaluations is likely ill-conditioned, and can afford a dozen more."""
+"""A solve of this many evaluations is likely ill-conditioned, and can afford a dozen more. Without
+it, CUTEst loses one."""
+
+BACK_OFF = 0.1
+"""A rough loss has narrow ramps on which its gradient is wrong. A solve that stalls on one begins
+again from this share of the way back to its start. Without it, two more of 144 fits through an
+adaptive integrator stall."""
 
 
 class Verification(NamedTuple):
@@ -32,20 +42,40 @@ def was_in_vain(verification: Verification, accuracy: Accuracy) -> Flag:
     return verification.under_way & ~_has_gained(accuracy)
 
 
+def is_snagged(finding: Scalar, accuracy: Accuracy) -> Flag:
+    """Whether a solve has stalled on a rough loss, and backing off would rise above the noise."""
+    is_clear = BACK_OFF**2 * accuracy.reduction > WORTHWHILE * accuracy.noise
+    is_rough = accuracy.measured > diagnosis.ROUGH * accuracy.last_place
+    return (finding == findings.FALSE_CONVERGENCE) & is_rough & is_clear
+
+
+def backed_off(initial: Leaves, point: Point) -> Point:
+    """A point near `point`, not yet evaluated."""
+    share, back = jnp.asarray(BACK_OFF), vectors.subtract(initial, point.params)
+    params = vectors.move(point.params, share, back)
+    return point._replace(params=params, value=jnp.full_like(point.value, jnp.inf))
+
+
 def after_finding(
-    verification: Verification, finding: Scalar, accuracy: Accuracy, num_evals: Scalar
+    verification: Verification,
+    finding: Scalar,
+    accuracy: Accuracy,
+    num_evals: Scalar,
+    moves: Flag,
 ) -> tuple[Verification, Flag, Scalar]:
-    """The new state, whether to restart, and the status."""
+    """The new state, whether to restart, and the status. A restart that `moves` is always due."""
     under_way, noise = verification.under_way, jnp.maximum(verification.noise, accuracy.measured)
     confirmed, stalled = finding == findings.CONFIRMED, finding == findings.FALSE_CONVERGENCE
     # A restart knows less than the solve before it, which stands within the noise that it found.
     excused = under_way & (~_has_gained(accuracy) | (accuracy.reduction <= noise))
     is_minimum = confirmed | (finding == findings.SMOOTH) | (stalled & excused)
-    was_easy = confirmed & ~under_way & (noise == 0) & (num_evals < LONG)
-    restarts = is_minimum & ~was_easy & _has_gained(accuracy)
+    was_easy = (
+        confirmed & ~under_way & (noise == 0) & (num_evals < LONG) & ~convergence.is_stale(accuracy)
+    )
+    restarts = ((is_minimum & ~was_easy) | ((is_minimum | stalled) & moves)) & _has_gained(accuracy)
     status = first_match(
         (is_minimum & ~restarts, code(Status.APPROXIMATE)),
-        (stalled & ~excused, code(Status.STALLED)),
+        (stalled & ~excused & ~restarts, code(Status.STALLED)),
         otherwise=RUNNING,
     )
     after = Verification(under_way | restarts, jnp.where(restarts, noise, verification.noise))

@@ -33,7 +33,7 @@ _MOVING = """
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather
     iota optimization_barrier pad pvary reshape reshard rev slice split squeeze stack stop_gradient
     tile transpose unstack"""
-_NESTING = "cond custom_jvp_call custom_vjp_call jit scan while"
+_NESTING = "cond custom_jvp_call custom_vjp_call custom_vmap_call jit scan while"
 _REDUCING = """
     argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum"""

@@ -25,3 +25,13 @@ def total(terms: jax.Array) -> jax.Array:
     rows, rest = jnp.split(terms.ravel(), [size - size % width])
     columns = lax.optimization_barrier(jnp.sum(rows.reshape(-1, width), 0))
     return jnp.sum(columns) + jnp.sum(rest)
+
+
+def short_gram(rows: jax.Array) -> jax.Array | None:
+    """rows·rowsᵀ with one row in each lane of a register, if they are few and short enough."""
+    size, length = rows.shape
+    if not (size <= LANES // 2 and length <= MAX_ROWS and kernel.is_on_one_cpu()):
+        return None
+    columns = lax.optimization_barrier(jnp.pad(rows.T, ((0, 0), (0, LANES // 2 - size))))
+    products = jnp.sum(columns[:, :size, None] * columns[:, None], axis=0)
+    return lax.optimization_barrier(products)[:, :size]

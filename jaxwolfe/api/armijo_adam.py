@@ -1,0 +1,214 @@
+"""An Optax optimizer for minibatches: Adam's direction, a searched length, momentum and decay."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxwolfe.api import transformation
+from jaxwolfe.api.linesearches import method_of, stochastic_armijo
+from jaxwolfe.api.state import LineSearchState
+from jaxwolfe.api.transformation import Bound, Request
+from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend.branches import seldom
+from jaxwolfe.common import Flag, Option, PyTree, Scalar, select
+from jaxwolfe.directions import momentum
+from jaxwolfe.directions.momentum import Gauges
+from jaxwolfe.linalg import vectors
+from jaxwolfe.objective import inputs
+from jaxwolfe.objective.reuse import differentiable
+from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.searches.options import Requirement, as_scalar, at_least, check_concrete
+from jaxwolfe.searches.status import Status, code
+
+_EPSILON = 1e-8
+_METHOD = method_of(stochastic_armijo())
+_REQUIREMENTS = (
+    at_least("num_steps", 1),
+    Requirement(("b1",), "0 <= b1 < 1", lambda b1: (b1 >= 0) & (b1 < 1)),
+    Requirement(("b2",), "0 <= b2 < 1", lambda b2: (b2 >= 0) & (b2 < 1)),
+)
+
+
+class ArmijoAdamState(NamedTuple):
+    """The Optax state of `armijo_adam`. Its vectors are lists, in the order of params' leaves."""
+
+    count: jax.Array  # type: ignore[assignment]  # Optax's name, which hides tuple.count.
+    """The steps taken. A skipped batch is none."""
+    nu: Leaves
+    """Adam's mean square of the gradients."""
+    grad_scale: Scalar
+    """The largest component of any gradient so far. `nu` is in this unit, so that the squares stay
+    in range and Adam's epsilon is free of the loss's scale."""
+    velocity: Leaves
+    """The last update, before its decay."""
+    last_step: Leaves
+    """The last searched step."""
+    last_curvature: Scalar
+    gauges: Gauges
+    search: LineSearchState
+
+
+def armijo_adam(
+    num_steps: Option = None, *, b1: Option = 0.9, b2: Option = 0.999
+) -> optax.GradientTransformationExtraArgs:
+    """A whole Optax optimizer for minibatches, with no learning rate.
+
+    It takes Adam's direction, finds its length on each batch by `stochastic_armijo`, and averages
+    those steps with momentum. The scale of the loss does not matter. Its `update` takes what a
+    search's does. Because of the momentum, the loss of a batch can rise in a step. A batch with a
+    NaN or infinite loss or gradient is skipped, with the status `NON_FINITE`.
+
+    Args:
+        num_steps: The length of the run. The steps fall linearly to 0 over that many, and are 0
+            afterwards. Give it if you can: without decay, noise keeps the loss higher.
+        b1: The decay rate of the momentum.
+        b2: The decay rate of the mean square of the gradients, as in Adam.
+
+    Examples:
+        >>> loss = lambda w, batch: jnp.mean((batch - w) ** 2)
+        >>> opt, w, batch = jaxwolfe.armijo_adam(200), jnp.array(0.0), jnp.array([1.0, 3.0])
+        >>> state = opt.init(w)
+        >>> for _ in range(200):
+        ...     value, grad = jax.value_and_grad(loss)(w, batch)
+        ...     updates, state = opt.update(
+        ...         grad, state, w, value=value, grad=grad, value_fn=loss, batch=batch
+        ...     )
+        ...     w = optax.apply_updates(w, updates)
+        >>> print(f"{w:.1f}")
+        2.0
+    """
+    given = {"num_steps": num_steps, "b1": b1, "b2": b2}
+    for name in "b1", "b2":
+        if given[name] is None:
+            raise TypeError(f"{name} must be a number, got None.")
+    check_concrete(_REQUIREMENTS, given)
+    given["num_steps"] = math.inf if num_steps is None else num_steps
+    options = {name: inputs.copied(name, option) for name, option in given.items()}
+    return optax.GradientTransformationExtraArgs(Bound(_init), Bound(_update, options))
+
+
+def _init(params: PyTree) -> ArmijoAdamState:
+    leaves = vectors.widen(transformation.split_masked(params)[0])
+    dtype = vectors.scalar_dtype(leaves)
+    state = ArmijoAdamState(
+        count=jnp.zeros((), jnp.int32),
+        nu=[jnp.zeros_like(leaf.real) for leaf in leaves],
+        grad_scale=jnp.zeros((), dtype),
+        velocity=vectors.zeros_like(leaves),
+        last_step=vectors.zeros_like(leaves),
+        last_curvature=jnp.zeros((), dtype),
+        gauges=Gauges.blank(dtype),
+        search=transformation.init_state(_METHOD, params),
+    )
+    return mesh_axes.vary(state, mesh_axes.varying_axes(leaves))
+
+
+def _update(
+    options: dict[str, Option],
+    /,
+    updates: PyTree,
+    state: ArmijoAdamState,
+    params: PyTree = None,
+    *,
+    value: Any = None,
+    grad: PyTree = None,
+    value_fn: Callable[..., Any] | None = None,
+    **extra: Any,
+) -> tuple[PyTree, ArmijoAdamState]:
+    request, skeleton = transformation.read_request(
+        _METHOD, (None, None), updates, params, value, grad, value_fn, extra
+    )
+    dtype = state.grad_scale.dtype
+    scalars = {name: as_scalar(name, option, dtype) for name, option in options.items()}
+    step, state = _step(request, scalars, state)
+    return transformation.restore_updates(step, updates, skeleton, request), state
+
+
+@differentiable()
+def _step(
+    request: Request, options: dict[str, Scalar], state: ArmijoAdamState
+) -> tuple[Leaves, ArmijoAdamState]:
+    request, dtype = _with_value_and_grad(request), state.grad_scale.dtype
+    b1, count = options["b1"], state.count.astype(dtype)
+    assert request.value is not None
+    value = request.value.astype(dtype)
+
+    def curvature(step: Leaves, end_value: Scalar) -> Scalar:
+        return end_value.astype(dtype) - value - vectors.dot(request.grad, step).astype(dtype)
+
+    direction, nu, grad_scale = _adam_direction(request.updates, state, options["b2"])
+    step, search = transformation.scale_by_search(request._replace(updates=direction), state.search)
+    in_range = jnp.all(jnp.stack([needed.is_met(options) for needed in _REQUIREMENTS]))
+    is_sound = in_range & jnp.isfinite(search.value) & jnp.isfinite(grad_scale)
+
+    # One evaluation has two uses. After a NaN, it tells whether the last update is to blame.
+    is_due = is_sound & (state.count % momentum.PERIOD == 1)
+    way_back = vectors.scale(-_decay(count - 1, options), state.velocity)
+    probed = _value_after(select(is_sound, state.last_step, way_back), request, is_due | ~is_sound)
+    other = curvature(state.last_step, probed)
+    gauges = state.gauges.with_curvatures(state.last_curvature, other, is_due & jnp.isfinite(other))
+    gauges = jax.lax.stop_gradient(gauges.with_value(value, count))
+
+    share = (1 - b1) * gauges.multiplier(b1, count)
+    velocity = vectors.add_scaled(vectors.scale(b1, state.velocity), share, step)
+    own = curvature(step, search.value)
+    onward = ArmijoAdamState(
+        optax.safe_increment(state.count), nu, grad_scale, velocity, step, own, gauges, search
+    )
+    forward = vectors.scale(_decay(count, options), velocity)
+
+    # A skipped batch changes only the status. A step back also costs the momentum.
+    has_strayed, zeros = ~jnp.isfinite(value) & jnp.isfinite(probed), vectors.zeros_like(velocity)
+    back, kept = select(has_strayed, (way_back, zeros), (zeros, state.velocity))
+    status = jnp.where(in_range, code(Status.NON_FINITE), code(Status.STALLED))
+    news = search._replace(info=search.info._replace(status=status), history=state.search.history)
+    skipped = back, state._replace(velocity=kept, search=news)
+    return jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), (forward, onward), skipped)
+
+
+def _with_value_and_grad(request: Request) -> Request:
+    if request.value is not None and request.grad is not None:
+        return request
+    point = request.objective.evaluate(request.params, with_grad=request.grad is None)
+    return request._replace(
+        value=point.value if request.value is None else request.value,
+        grad=point.grad if request.grad is None else request.grad,
+    )
+
+
+def _adam_direction(
+    grad: Leaves, state: ArmijoAdamState, b2: Scalar
+) -> tuple[Leaves, Leaves, Scalar]:
+    """That of Adam without momentum, which is always downhill. Then its `nu` and `grad_scale`."""
+    scale = jnp.maximum(state.grad_scale, vectors.largest(grad).astype(b2.dtype))
+    scale = jax.lax.stop_gradient(scale)
+    unit = jnp.where(scale > 0, 1 / scale, 0)
+
+    def of_leaf(downhill: jax.Array, nu: jax.Array) -> tuple[jax.Array, jax.Array]:
+        decay, count = b2.astype(nu.dtype), state.count.astype(nu.dtype) + 1
+        nu = optax.tree.update_moment(abs(downhill).astype(nu.dtype), nu, decay, 2)
+        root = jnp.sqrt(optax.tree.bias_correction(nu, decay, count) + _EPSILON**2)
+        return downhill / root.astype(downhill.dtype), nu
+
+    rescaled = vectors.scale(jnp.square(state.grad_scale * unit), state.nu)
+    direction, nu = zip(*map(of_leaf, vectors.scale(-unit, grad), rescaled), strict=True)
+    return list(direction), list(nu), scale
+
+
+def _value_after(step: Leaves, request: Request, is_needed: Flag) -> Scalar:
+    """The loss after `step`. It is NaN, and not evaluated, unless it `is_needed`."""
+    objective, params = jax.lax.stop_gradient((request.objective, request.params))
+
+    def evaluate() -> Scalar:
+        moved = vectors.move(params, jnp.ones(()), jax.lax.stop_gradient(step))
+        return objective.evaluate(moved, with_grad=False).value
+
+    return seldom(is_needed, evaluate, objective.placeholder(params, False).value + jnp.nan)
+
+
+def _decay(count: Scalar, options: dict[str, Scalar]) -> Scalar:
+    return jnp.maximum(1 - count / options["num_steps"], 0)

@@ -1,0 +1,70 @@
+"""The matrix from which a dense quasi-Newton method starts."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.common import PyTree
+from jaxwolfe.directions.rule import Step
+from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.secant import SecantPair
+
+OVERSIZE = 3.0
+"""The first step runs along the stiffest directions, so the matrix that it suggests is too small.
+Much more than this, and the second step can leave the basin. With 1, NIST loses 33."""
+
+MAX_SPREAD = 1e8
+"""Scales that differ by more are more likely to come from a symmetry of the start. It costs NIST
+twenty, but keeps the weights of a network small."""
+
+
+def identity(solver: str, params: PyTree, most: int) -> jax.Array:
+    """The matrix before any step, for a `solver` that takes at `most` so many unknowns."""
+    size, dtype = vectors.size(params), vectors.scalar_dtype(params)
+    if size > most:
+        raise ValueError(
+            f"{solver} keeps a dense matrix and takes at most {most} real unknowns, but params has "
+            f"{size}, which would need {size**2 * dtype.itemsize / 2**30:,.2f} GiB of memory. "
+            "Use jaxwolfe.lbfgs() instead."
+        )
+    return jnp.eye(size, dtype=dtype)
+
+
+def diagonal(pair: SecantPair, step: Step | None, chance: float) -> jax.Array:
+    """That after the first step: uniform, but where scales differ by more than `chance` times."""
+    y = vectors.ravel_real(pair.y)[0]
+    diagonal, sy = jnp.ones_like(y), pair.sy
+    if step is not None:
+        lows = [jnp.min(leaf, initial=jnp.inf).astype(sy.dtype) for leaf in step.scaling]
+        least = functools.reduce(jnp.minimum, lows)
+        diagonal = jnp.square(jnp.clip(_safe_scaling(pair, step) / (chance * least), 1, MAX_SPREAD))
+    root = jnp.sqrt(diagonal)
+    unit = vectors.unit_scale(root * y)
+    diagonal = jnp.square(
+        root * (unit * jnp.sqrt(OVERSIZE * sy / jnp.sum(jnp.square(root * y * unit))))
+    )
+    return jnp.where(jnp.isfinite(diagonal), diagonal, 0)
+
+
+def _safe_scaling(pair: SecantPair, step: Step) -> jax.Array:
+    """`step.scaling` as one real vector, capped so that no parameter moves by more than its size.
+
+    Where the loss is nearly flat in a parameter, its estimated scale is huge, and it would leap to
+    where no gradient can bring it back. After a restart, that is worth the risk.
+
+    One that starts at 0 is given the size of the largest. A symmetric start, such as a network's
+    zero biases, can leave it a gradient that is all rounding.
+    """
+    share = jax.lax.rsqrt(jnp.maximum(jnp.abs(step.end.value).astype(pair.sy.dtype), pair.sy))
+
+    starts = vectors.subtract(step.end.params, pair.s)
+    largest = vectors.largest(starts)
+
+    def safe(scale: jax.Array, start: jax.Array) -> jax.Array:
+        size = jnp.where(start == 0, largest.astype(scale.dtype), jnp.abs(start))
+        most = share.astype(scale.dtype) * size
+        scale = jnp.where((most > 0) & ~step.after_restart, jnp.minimum(scale, most), scale)
+        return jax.lax.complex(scale, scale) if jnp.iscomplexobj(start) else scale
+
+    return vectors.ravel_real(jax.tree.map(safe, step.scaling, starts))[0]

@@ -1,0 +1,166 @@
+"""Al-Baali's self-scaled Broyden update, on a factor L of the inverse Hessian H = L·Lᵀ.
+
+The factor's condition number is the square root of the matrix's, so float32 can hold it. In L's
+coordinates H is the identity, a gradient g is Lᵀg, and the update only changes the plane of the
+last two gradients. So a step takes one product with Lᵀ and one with L.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.backend.branches import choose
+from jaxwolfe.common import Flag, PyTree, Scalar, select
+from jaxwolfe.directions import dense_start
+from jaxwolfe.directions.first import first_direction
+from jaxwolfe.directions.rule import Context, Rule, Step
+from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.deferred import SLOTS, Deferred
+from jaxwolfe.linalg.secant import SecantPair
+
+MAX_UNKNOWNS = 16_384
+
+CHANCE = 5000.0
+"""The first matrix takes scales within this factor for alike. The update never shrinks the matrix
+as a whole, so each scale that is too large costs a step. With that of `bfgs`, the `softmax`
+benchmark takes 150 evaluations, not 42. With no scaling, regressions in raw units take 500, not
+200."""
+
+RATE, SHORTEST = 0.1, 0.1
+"""For the same reason, −H·g is mostly twice too long. So the direction is scaled by a running mean
+of the best steps, with this rate and no lower than this. Without it, a search takes 1.6 trials, not
+1.06, and the same evaluations leave the loss 4 to 30 times higher."""
+
+RETREAT = 0.7
+"""A failed search shortens the next direction by this factor, and the matrix is dropped only once
+that is below `SHORTEST`. Mostly the cause is noise in the values, and the matrix is sound."""
+
+
+class Mapped(NamedTuple):
+    """A gradient g, or a change of one, with Lᵀg and H·g."""
+
+    plain: jax.Array
+    whitened: jax.Array
+    image: jax.Array
+
+
+class Factor(NamedTuple):
+    matrix: Deferred
+    last: Mapped
+    """The gradient that the last direction was for."""
+    length: Scalar
+    """The share of −H·g that has lately led to the minimum along the line."""
+    informed: Flag
+    """Whether the matrix holds anything learnt since it was last dropped."""
+
+
+@dataclasses.dataclass(frozen=True)
+class SSBroyden(Rule):
+    def blank(self, params: PyTree) -> Factor:
+        matrix = Deferred.of(dense_start.identity("ssbroyden", params, MAX_UNKNOWNS))
+        grad = Mapped(*(jnp.zeros_like(matrix.rows[0]) for _ in Mapped._fields))
+        return Factor(matrix, grad, jnp.ones_like(matrix.scale), jnp.zeros((), bool))
+
+    def mend(self, memory: Factor) -> Factor:
+        used = jnp.clip(memory.matrix.used, 0, SLOTS)
+        return memory._replace(matrix=memory.matrix._replace(used=used))
+
+    def learn(
+        self, memory: Factor, pair: SecantPair, forget: Flag, unbatched: bool = False
+    ) -> Factor:
+        return _prepared(memory, pair, None, forget, jnp.zeros_like(forget))
+
+    def learn_in_solve(
+        self, memory: Factor, notes: None, pair: SecantPair, step: Step
+    ) -> tuple[Factor, None]:
+        return _prepared(memory, pair, step, step.forget, step.starts_over), None
+
+    def turn(self, memory: Factor, context: Context) -> tuple[Factor, PyTree]:
+        flat, restore = vectors.ravel_real(context.grad)
+        grad, pair = _mapped(memory.matrix, flat), context.pair
+        if context.active is None:
+            change = Mapped(*map(jnp.subtract, grad, memory.last))
+        else:  # The two gradients may have had different components taken out.
+            change = _mapped(memory.matrix, vectors.ravel_real(pair.y)[0])
+        memory = _updated(memory._replace(last=grad), pair, change)
+        first = functools.partial(first_direction, context, stretches=not context.in_solve)
+        newton = restore(-memory.length * memory.last.image)
+        return memory, choose(~memory.informed, first, newton, context.unbatched)
+
+
+def _mapped(matrix: Deferred, vector: jax.Array) -> Mapped:
+    whitened = matrix.transposed_times(vector)
+    return Mapped(vector, whitened, matrix.times(whitened))
+
+
+def _prepared(
+    memory: Factor, pair: SecantPair, step: Step | None, failed: Flag, drop: Flag
+) -> Factor:
+    """`memory`, ready for `_updated`: with its first matrix, and with room for the update."""
+    is_first = pair.is_usable & ~memory.informed
+    root = jnp.sqrt(dense_start.diagonal(pair, step, CHANCE))
+    matrix, last = memory.matrix.with_room(2, is_first, root), memory.last.plain
+    grad = select(is_first, Mapped(last, root * last, root * (root * last)), memory.last)
+    length = jnp.where(is_first, 1, jnp.where(failed, RETREAT * memory.length, memory.length))
+    kept = ~drop & (length > RETREAT * SHORTEST)
+    return Factor(matrix, grad, length, (memory.informed | is_first) & kept)
+
+
+def _updated(memory: Factor, pair: SecantPair, change: Mapped) -> Factor:
+    """Take in `pair`, whose y is `change`.
+
+    Of L⁻¹s it uses the part in the plane of the gradients, which dot products give. That is all of
+    it for a step along the direction. For any other, H·y = s still holds, and H stays definite.
+    """
+    s, grad, sy = vectors.ravel_real(pair.s)[0], memory.last, pair.sy
+    eps, square = vectors.epsilon(s), vectors.dot(change.whitened, change.whitened)
+    usable = pair.is_usable & memory.informed & (square > 0)
+    sy, square = jnp.where(usable, sy, 1), jnp.where(usable, square, 1)
+
+    # The plane has the axes `along` y and `across` it.
+    along = Mapped(*(part * jax.lax.rsqrt(square) for part in change))
+    share = vectors.dot(grad.whitened, along.whitened)
+    across = Mapped(*(g - share * y for g, y in zip(grad, along, strict=True)))
+    width = vectors.dot(across.whitened, across.whitened)
+    is_plane = width > eps * jnp.square(share)
+    per_width = jnp.where(is_plane, jax.lax.rsqrt(jnp.where(is_plane, width, 1)), 0)
+    tangent = (vectors.dot(s, across.plain) * per_width) * (jnp.sqrt(square) / sy)
+    a, h = jnp.maximum(jnp.square(tangent), eps), square / sy
+    growth, stretch = _coefficients(a, h, s.size)
+    best = jnp.clip((1 + a) / h, SHORTEST, 1)
+    length = memory.length * (best / memory.length) ** RATE
+
+    unit_step = s * jax.lax.rsqrt(sy)
+    slope = vectors.dot(grad.plain, unit_step)
+    sideways = growth * (stretch - 1) * per_width * across.image
+    columns = jnp.stack([unit_step - growth * along.image, sideways])
+    rows = jnp.stack([along.whitened, per_width * across.whitened])
+    after = Mapped(
+        grad.plain,
+        growth * stretch * across.whitened + slope * along.whitened,
+        jnp.square(growth * stretch) * across.image + slope * unit_step,
+    )
+    sound = usable & jnp.isfinite(vectors.dot(after.image, grad.plain))
+    columns, rows = jnp.where(sound, columns, 0), jnp.where(sound, rows, 0)
+    matrix = memory.matrix.updated(jnp.where(sound, growth, 1), columns, rows)
+    return Factor(matrix, *select(sound, (after, length), (grad, memory.length)), memory.informed)
+
+
+def _coefficients(a: Scalar, h: Scalar, size: int) -> tuple[Scalar, Scalar]:
+    """The factors by which L grows as a whole, and then across y.
+
+    The letters are those of docs/design.md: h is y·Hy / s·y, and a the squared tangent of the angle
+    between s and y, in L's coordinates.
+    """
+    b = (1 + a) / h
+    rho = jnp.minimum(1, 1 / (b * (1 + jnp.sqrt(a / (1 + a)))))
+    theta = jnp.maximum((rho - 1) / a, jnp.minimum(1 / rho, (1 - b) / b))
+    sigma = jnp.maximum(1 + a * theta, rho)  # It is so already, but for rounding.
+    q, least = sigma ** (-1 / max(size - 1, 1)), jnp.minimum(1, 1 / b)
+    is_past_bfgs = theta > 0
+    inverse = 1 / jnp.where(is_past_bfgs, theta, 1)
+    tau = jnp.where(is_past_bfgs, least * jnp.minimum(q, inverse), jnp.minimum(least * q, sigma))
+    return jax.lax.rsqrt(tau), jnp.sqrt((1 + a) / sigma)

@@ -1,0 +1,38 @@
+"""Parameters that have run off to a plateau, where no gradient can bring them back.
+
+From a poor start, a decay time or a width may grow until the loss no longer depends on it. That
+looks like a minimum. So the restart that verifies it puts such a parameter back where it began, and
+the solve keeps the better of its two ends.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.common import Flag
+from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.trees import Leaves
+
+FAR, FLAT = 1e4, 1e-2
+"""A stray has grown by the first factor, and doubling it would add under the second share to the
+value. Without the rule, six more fits are wrong; without the second test, eight more fail."""
+
+
+def put_back(initial: Leaves, point: Point, pair: SecantPair) -> tuple[Point, Flag]:
+    """`point`, not yet evaluated, with each stray at its `initial` value; and whether it had any.
+
+    `pair` is that of a trial near `point`. Each yᵢ²/s·y is a bound on the Hessian's diagonal.
+    """
+    limit = jnp.sqrt(pair.sy) * jnp.sqrt(FLAT * jnp.abs(point.value).astype(pair.sy.dtype))
+
+    def has_strayed(start: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+        size, first = jnp.abs(vectors.widen(x)), jnp.abs(vectors.widen(start))
+        return (first != 0) & (size > FAR * first) & (jnp.abs(y) * size < limit.astype(size.dtype))
+
+    strays = list(map(has_strayed, initial, point.params, pair.y))
+    params = list(map(jnp.where, strays, initial, point.params))
+    strayed = functools.reduce(jnp.logical_or, map(jnp.any, strays))
+    return point._replace(params=params, value=jnp.full_like(point.value, jnp.inf)), strayed
