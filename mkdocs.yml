@@ -45,6 +45,7 @@ plugins:
 nav:
   - index.md
   - Tutorials:
+      - pde.md
       - training-loop.md
       - hyperparameter-sweep.md
       - curve-fits.md
@@ -55,7 +56,9 @@ nav:
       - warm-starts.md
       - data.md
       - bounds.md
+      - sparse-models.md
       - least-squares.md
+      - fit-recipes.md
       - derivatives.md
       - models.md
       - sweeps.md

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +22,13 @@ def run_page(path):
 def draw_speed():
     page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
     section = page.split("## Batches of solves")[1].split("mean of these six")[0]
-    rows = re.findall(r"^\| `(\w+)` .*?\| ([\d.]+)× \| ([\d.]+)× \|", section, re.MULTILINE)
-    names, *columns = zip(*rows, strict=True)
-    figure, axes = pyplot.subplots(figsize=(10.5, 3.5), layout="constrained")
-    for shift, label, column in zip((-0.2, 0.2), ("jit(vmap)", "sweep"), columns, strict=True):
-        bars = axes.bar(np.arange(len(names)) + shift, np.array(column, float), 0.4, label=label)
-        axes.bar_label(bars, fmt="%.1f")
+    pattern = r"^\| `(\w+)` .*? ([\d.]+)× \| [\d.]+× \| ([\d.]+)× \| ([\d.]+)× \|$"
+    names, *columns = zip(*re.findall(pattern, section, re.MULTILINE), strict=True)
+    labels = "jit(vmap), short batch", "sweep, long batch", "the same, with compiling"
+    figure, axes = pyplot.subplots(figsize=(11.5, 3.5), layout="constrained")
+    for shift, label, column in zip((-0.28, 0, 0.28), labels, columns, strict=True):
+        bars = axes.bar(np.arange(len(names)) + shift, np.array(column, float), 0.28, label=label)
+        axes.bar_label(bars, fmt="%.1f", fontsize=8)
     axes.axhline(1, color="black", linewidth=0.8, label="the fastest peer")
     axes.set_xticks(range(len(names)), names)
     axes.set(ylabel="speed-up", title="Batches of minimize on two cores")
@@ -38,5 +40,6 @@ def draw_speed():
 if __name__ == "__main__":
     with contextlib.chdir(DOCS / "images"):
         draw_speed()
-        for name in ("training-loop", "hyperparameter-sweep", "curve-fits"):
+        runpy.run_path(str(DOCS.parent / "examples" / "elastic_net.py"))
+        for name in ("pde", "training-loop", "hyperparameter-sweep", "curve-fits", "fit-recipes"):
             run_page(DOCS / f"{name}.md")

@@ -1,9 +1,10 @@
-"""A regularisation sweep: 256 logistic regressions at once, on the breast cancer data.
+"""Two runs beside Optax: a network that solves a PDE, and a sweep of 256 logistic regressions.
 
-The data is the Wisconsin Diagnostic Breast Cancer set (Wolberg, Street and Mangasarian), as
-shipped with scikit-learn.
+The data of the sweep is the Wisconsin Diagnostic Breast Cancer set (Wolberg, Street and
+Mangasarian), as shipped with scikit-learn.
 """
 
+import itertools
 import time
 
 import jax
@@ -16,8 +17,53 @@ from sklearn.model_selection import train_test_split
 import jaxwolfe
 
 jax.config.update("jax_enable_x64", True)
-GTOL = 1e-6
+EVALUATIONS, GTOL = 1500, 1e-6
 
+# The training run: Burgers' equation, u_t + u·u_x = 0.05·u_xx, from u = −sin πx.
+rng = np.random.default_rng(0)
+points = rng.uniform([-1, 0], [1, 1], (600, 2)).T
+first_layers = [
+    (rng.normal(size=(m, n)) * np.sqrt(2 / (m + n)), np.zeros(n))
+    for m, n in itertools.pairwise([2, 16, 16, 16, 1])
+]
+
+
+def u(layers, x, t):
+    hidden = jnp.stack([x, t])
+    for weights, bias in layers[:-1]:
+        hidden = jnp.tanh(hidden @ weights + bias)
+    return -jnp.sin(np.pi * x) + t * (1 - x**2) * (hidden @ layers[-1][0] + layers[-1][1])[0]
+
+
+def burgers(layers):
+    def residual(*at):
+        u_x, u_t = jax.grad(u, 1), jax.grad(u, 2)
+        return u_t(*at) + u(*at) * u_x(*at) - 0.05 * jax.grad(u_x, 1)(*at)
+
+    return jnp.mean(jax.vmap(residual, (None, 0, 0))(layers, *points) ** 2)
+
+
+def train(opt):
+    @jax.jit(donate_argnums=1)
+    def step(layers, state):
+        value, grad = optax.value_and_grad_from_state(burgers)(layers, state=state)
+        updates, state = opt.update(grad, state, layers, value=value, grad=grad, value_fn=burgers)
+        return optax.apply_updates(layers, updates), state
+
+    layers, state, spent = first_layers, jax.tree.map(jnp.array, opt.init(first_layers)), 1
+    while spent < EVALUATIONS:
+        layers, state = step(layers, state)
+        spent += max(int(optax.tree.get(state, "num_linesearch_steps")), 1)
+    return float(optax.tree.get(state, "value"))
+
+
+print(f"A network for Burgers' equation: the loss after {EVALUATIONS:,} evaluations\n")
+losses = {}
+for name, opt in ("optax.lbfgs()", optax.lbfgs()), ("jaxwolfe.ssbroyden()", jaxwolfe.ssbroyden()):
+    began, losses[name] = time.perf_counter(), train(opt)
+    print(f"{name:27}{losses[name]:11.1e}{time.perf_counter() - began:8.1f}s", flush=True)
+
+# The sweep: one logistic regression for each strength of the penalty.
 x, y = load_breast_cancer(return_X_y=True)
 x_train, x_test, y_train, y_test = train_test_split(x, 2.0 * y - 1, random_state=0)
 x_train, x_test = ((part - x_train.mean(0)) / x_train.std(0) for part in (x_train, x_test))
@@ -82,7 +128,7 @@ forms = {
     "jaxwolfe.path": jax.jit(path),
 }
 
-print(f"{len(decays)} logistic regressions\n")
+print(f"\n{len(decays)} logistic regressions\n")
 print(f"{'':27}{'first call':>11}{'second':>9}{'speed-up':>10}{'solved':>8}{'best λ':>9}  held out")
 seconds = []
 for name, run in forms.items():
