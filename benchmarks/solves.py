@@ -102,13 +102,16 @@ def _compare(work):
     fastest = min(_able(shares), key=lambda key: rivals[key].seconds)
     for key, rival in rivals.items():
         print(*key, ms(rival.seconds), percent(shares[key]), file=sys.stderr)
-    return ours, swept, rivals, fastest, shares
+    least = min(work.share_solved(run.result.params) for run in (ours, swept))
+    if least < shares[fastest]:
+        raise RuntimeError(f"We solved {percent(least)} of the short batch, fewer than the peer.")
+    return ours, swept, rivals, fastest
 
 
 def _speed_ups(make):
     """On the workload's own batch, and on one that takes the fastest peer `LONG_SECONDS`."""
     with workloads.loaded(make) as work:
-        ours, swept, rivals, fastest, _ = _compare(work)
+        ours, swept, rivals, fastest = _compare(work)
         tol, size = rivals[fastest].args[-1], LONG_SECONDS / rivals[fastest].seconds * work.size
     with workloads.loaded(make, int(size)) as work:
         peer = _peer(work, *fastest, tol)
