@@ -13,6 +13,9 @@ GAIN = 0.1
 ERROR_BARS = 0.05
 """Error bars are right within this share."""
 
+SPACING = 1e-6
+"""That of a difference, in the unit of its parameter."""
+
 
 class Judge:
     """For the draws of one model."""
@@ -66,10 +69,16 @@ class Judge:
             return bool(np.all(abs(errors / true - 1) <= ERROR_BARS))
 
     def _scaled_jacobian(self, draw, params):
-        # Where autodiff gives NaN, as for xʰ at 0, the curve does not change.
-        return np.nan_to_num(
-            self._jacobian(params, draw.x) * draw.units / draw.sigma, posinf=0, neginf=0
-        )
+        """With central differences where autodiff gives NaN, as in the whole row of xʰ at 0."""
+        jacobian = self._jacobian(params, draw.x) * draw.units
+        if not np.isfinite(jacobian).all():
+            ends = [
+                [self.curve(params + move, draw.x) for move in np.diag(side * draw.units)]
+                for side in (SPACING, -SPACING)
+            ]
+            differences = np.subtract(*ends).T / (2 * SPACING)
+            jacobian = np.where(np.isfinite(jacobian), jacobian, differences)
+        return np.nan_to_num(jacobian / draw.sigma, posinf=0, neginf=0)
 
     def _fit_curve(self, draw, start, bounds):
         def residuals(z):

@@ -51,6 +51,19 @@ def test_the_judge_of_the_generator_sees_a_wrong_answer_and_wrong_errors():
     assert [trust.outcome(judge, draw, answer) for answer in answers] == expected
 
 
+def test_the_judge_of_the_generator_knows_the_slopes_at_a_dose_of_0():
+    judge = trust.Judge(trust_models.MODELS["dose_from_0"])
+    draw = trust_models.draw(judge.model, 12, 0)
+    (height, middle, power), x = (params := judge.polish(draw, draw.truth)), draw.x[1:]
+    share = 1 / (1 + (x / middle) ** power)
+    bend = height * share * (1 - share)
+    columns = share, bend * power / middle, -bend * np.log(x / middle)
+    jacobian = np.vstack([[1, 0, 0], np.stack(columns, 1)]) / draw.sigma
+    variance = judge.chi_square(draw, params) / (draw.y.size - 3)
+    errors = np.sqrt(variance * np.diag(np.linalg.inv(jacobian.T @ jacobian)))
+    assert judge.errors_are_right(draw, params, errors)
+
+
 def test_a_gradient_whose_terms_underflow_is_still_right():
     x, y = np.float32(1e6 * X), np.float32(1e-13 * DECAY)
 
