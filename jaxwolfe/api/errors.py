@@ -80,11 +80,8 @@ def standard_errors(
         0.5
     """
     flat = flatten(params, lower, upper)
-    return errors_of(_covariance(fun, flat, args), flat)
-
-
-def errors_of(covariance: jax.Array, flat: Flat) -> PyTree:
-    return flat.skeleton.fill_only(flat.leaves(jnp.sqrt(jnp.diagonal(covariance))))
+    variances = jnp.diagonal(_covariance(fun, flat, args))
+    return flat.skeleton.fill_only(flat.leaves(jnp.sqrt(variances)))
 
 
 def _covariance(fun: Callable[..., Any], flat: Flat, args: Any) -> jax.Array:
