@@ -13,7 +13,7 @@ from jaxwolfe.api.solvers import parts_of
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, select
 from jaxwolfe.loops import curvature
-from jaxwolfe.objective import inputs, integers, trees
+from jaxwolfe.objective import inputs, integers, penalty, trees
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.objective.reuse import call_compiled
 from jaxwolfe.objective.tracing import trace_objective
@@ -59,7 +59,7 @@ def path(
     returns_curvature = options.pop("return_curvature", False)
     first = curvature.checked(options.pop("curvature", None))
     l1 = options.pop("l1", None)
-    weights_at = l1 if callable(l1) and jax.tree_util.all_leaves([l1]) else lambda value: l1
+    weights_at = l1 if penalty.is_function(l1) else lambda value: l1
     if options.get("solver") is None and first is not None:
         options["solver"] = default_solver.maker_of(first)
     elif options.get("solver") is None:

@@ -12,6 +12,7 @@ from jaxwolfe.directions import careful_step
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.linalg import conjugate_gradients, dense, qr
 from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.linalg.vectors import epsilon
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.squares import Linear
 
@@ -87,7 +88,7 @@ class GaussNewton(Rule):
         )
         # After so steep a fall, what is left may be the rounding of the linear parameters' step.
         before = step.start.value.astype(dtype)
-        once_more = memory.linear.is_factor & (value < _eps(x) ** 0.5 * before)
+        once_more = memory.linear.is_factor & (value < epsilon(x) ** 0.5 * before)
         linear = trial.linear._replace(is_factor=trial.linear.is_factor | once_more)
         new = linear, jnp.maximum(earlier, trial.linear.jacobian.lengths)
 
@@ -95,12 +96,12 @@ class GaussNewton(Rule):
         is_slight = predicted <= _last_place(memory, step.start.params[0])
         falls_short = ~arrived | (gain < predicted / 2)
         is_spent = (length == 1) & ~step.after_restart & is_slight & falls_short
-        was_cut = pair.taken & (length < CUT_SHORT) & (predicted <= _eps(x) ** 0.5 * before)
+        was_cut = pair.taken & (length < CUT_SHORT) & (predicted <= epsilon(x) ** 0.5 * before)
         is_curved = (memory.is_curved | was_cut) & ~started
         return Fit(*select(arrived, new, memory[:2]), damping, is_spent, is_curved), None
 
     def _least(self, x: jax.Array) -> float:
-        return _eps(x) ** 2
+        return epsilon(x) ** 2
 
     def direction(self, memory: Fit, context: Context) -> PyTree:
         (x,), (columns, lengths, cosines) = context.params, memory.linear.jacobian
@@ -109,8 +110,10 @@ class GaussNewton(Rule):
         scale = _free_scale(lengths, context)
         fixed, target = scale == 0, -scale * context.grad[0]
         ridge = _ridge(memory, scale)
-        settled = SETTLED * _eps(x) * value
-        visible = VISIBLE * (_eps(x) * value + last_place) + jnp.sqrt(value) * jnp.sqrt(last_place)
+        settled = SETTLED * epsilon(x) * value
+        visible = VISIBLE * (epsilon(x) * value + last_place) + jnp.sqrt(value) * jnp.sqrt(
+            last_place
+        )
         visible = jnp.where(memory.is_curved, -1, visible)
 
         def is_coarse(predicted: Scalar) -> Flag:
@@ -146,15 +149,15 @@ class GaussNewton(Rule):
         root = qr.by_gram_schmidt(units, jnp.zeros_like(x)).inverse
         image = dense.times(root, jnp.where(active, 0, -scale * point.grad[0]))
         step = scale * dense.times(image, root)
-        rounding = VISIBLE * _eps(x) * point.value.astype(x.dtype) + _last_place(memory, x)
+        rounding = VISIBLE * epsilon(x) * point.value.astype(x.dtype) + _last_place(memory, x)
         is_visible = jnp.sum(jnp.square(image)) / 2 > rounding
         return step, is_visible & jnp.all(jnp.abs(step) <= jnp.abs(x))
 
     def has_converged(self, memory: Fit, predicted: Scalar, point: Point, is_own: Flag) -> Flag:
         """Like MINPACK's test of the predicted relative reduction, at the attainable accuracy."""
         (x,), value = point.params, point.value.astype(predicted.dtype)
-        settled = (predicted >= 0) & (predicted <= SETTLED * _eps(x) * value) & ~memory.is_curved
-        vanished = value <= _eps(x) * _last_place(memory, x)
+        settled = (predicted >= 0) & (predicted <= SETTLED * epsilon(x) * value) & ~memory.is_curved
+        vanished = value <= epsilon(x) * _last_place(memory, x)
         return memory.is_spent | (is_own & (settled | vanished))
 
 
@@ -163,7 +166,7 @@ class MatrixFree(GaussNewton):
     """The same by conjugate gradients, which need only products with J and the column lengths."""
 
     def _least(self, x: jax.Array) -> float:
-        return MIN_DAMPING * _eps(x)
+        return MIN_DAMPING * epsilon(x)
 
     def direction(self, memory: Fit, context: Context) -> PyTree:
         scale, product = _free_scale(memory.longest, context), context.hessian()
@@ -180,18 +183,14 @@ class MatrixFree(GaussNewton):
         # Damping hides what the flattest directions could gain, and a stale length adds to it.
         stale = jnp.max(memory.longest * qr.reciprocal(memory.linear.jacobian.lengths), initial=1)
         damping, last_place = memory.damping * jnp.square(stale), _last_place(memory, x)
-        settled = (predicted <= SETTLED * _eps(x) * value) & (damping <= FIRST_DAMPING)
+        settled = (predicted <= SETTLED * epsilon(x) * value) & (damping <= FIRST_DAMPING)
         out_of_digits = (predicted <= last_place) & (damping <= 100 * self._least(x))
         return is_own & ((value <= last_place) | ((predicted >= 0) & (settled | out_of_digits)))
 
 
-def _eps(x: jax.Array) -> float:
-    return float(jnp.finfo(x.dtype).eps)
-
-
 def _last_place(memory: Fit, x: jax.Array) -> Scalar:
     """What the value rises by at a minimum, if every parameter changes in its last place."""
-    return jnp.sum(jnp.square(memory.linear.jacobian.lengths * (_eps(x) * x)))
+    return jnp.sum(jnp.square(memory.linear.jacobian.lengths * (epsilon(x) * x)))
 
 
 def _free_scale(lengths: jax.Array, context: Context) -> jax.Array:

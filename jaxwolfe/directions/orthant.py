@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jaxwolfe.common import PyTree
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.linalg import halves, vectors
-from jaxwolfe.linalg.halves import Leaves
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.trees import Leaves
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-Leaves = list[jax.Array]
+from jaxwolfe.linalg.box import Leaves
 
 
 def joined(halves: Leaves) -> Leaves:

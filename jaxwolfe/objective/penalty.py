@@ -21,11 +21,16 @@ from jaxwolfe.objective.program import Program
 from jaxwolfe.objective.trees import Leaves, Skeleton
 
 
+def is_function(l1: PyTree) -> bool:
+    """A model that holds the weights can be called too, but it is a pytree."""
+    return callable(l1) and jax.tree_util.all_leaves([l1])
+
+
 def read_weights(l1: PyTree, params: Leaves, skeleton: Skeleton) -> Leaves | None:
     """The `l1=` argument as an array like each leaf of `params`."""
     if l1 is None:
         return None
-    if callable(l1) and jax.tree_util.all_leaves([l1]):
+    if is_function(l1):
         raise TypeError("l1 must be numbers, got a function. Only path takes one, of its value.")
 
     def read(part: Any, leaf: jax.Array, name: str) -> Any:
