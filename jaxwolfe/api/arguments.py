@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxwolfe.backend import collectives
 from jaxwolfe.common import Option, PyTree
 from jaxwolfe.directions.rule import Rule
 from jaxwolfe.linalg import vectors
@@ -75,6 +76,8 @@ def search_problem(
     objective, leaves, aux = trace_objective(
         call, leaves, skeleton, (along, value, ascent, method, box)
     )
+    data_axes = objective.data_parallel_axes(leaves)
+    along, value, ascent = collectives.mean((along, value, ascent), data_axes)
     dtype, eps = objective.precision(leaves)
     problem = SearchProblem(
         objective=objective,

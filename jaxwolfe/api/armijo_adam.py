@@ -120,7 +120,7 @@ def _update(
     **extra: Any,
 ) -> tuple[PyTree, ArmijoAdamState]:
     request, skeleton = transformation.read_request(
-        _METHOD, (None, None), updates, params, value, grad, value_fn, extra
+        _METHOD, (None, None), updates, params, value, grad, value_fn, extra, takes_gradient=True
     )
     dtype = state.grad_scale.dtype
     scalars = {name: as_scalar(name, option, dtype) for name, option in options.items()}
@@ -200,13 +200,14 @@ def _adam_direction(
 
 
 def _value_after(step: Leaves, request: Request, is_needed: Flag) -> Scalar:
-    """The loss after `step`. It is NaN, and not evaluated, unless it `is_needed`."""
+    """The loss after `step`. It is NaN, and not evaluated, unless on some device it `is_needed`."""
     objective, params = jax.lax.stop_gradient((request.objective, request.params))
 
     def evaluate() -> Scalar:
         moved = vectors.move(params, jnp.ones(()), jax.lax.stop_gradient(step))
         return objective.evaluate(moved, with_grad=False).value
 
+    is_needed = objective.on_any_device(is_needed)
     return seldom(is_needed, evaluate, objective.placeholder(params, False).value + jnp.nan)
 
 

@@ -229,7 +229,7 @@ def update_within(
     **extra: Any,
 ) -> tuple[PyTree, SolverState]:
     request, skeleton = transformation.read_request(
-        method, bounds, updates, params, value, grad, value_fn, extra, rule.order == 2
+        method, bounds, updates, params, value, grad, value_fn, extra, True, rule.order == 2
     )
     scaled, state = _step(request, rule, state._replace(search=state.search._replace(grad=None)))
     search = transformation.restore_state(state.search, skeleton)

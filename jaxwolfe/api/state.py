@@ -74,6 +74,8 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
         if grad is None:
             point = objective.evaluate(leaves)
             return point.value, skeleton.fill_only(vectors.conj(point.grad))
+        if not trees.is_array(value):  # An `nnx.Optimizer` wraps each array in a variable.
+            (value,), grad = jax.tree.leaves(value), _unwrapped(grad, leaves, skeleton)
         stored = trees.align("the state's grad", grad, leaves, skeleton)
         value, grad = _stored_or_fresh(objective, leaves, value, stored)
         return value, skeleton.fill_only(grad)
@@ -96,6 +98,11 @@ def _stored(state: PyTree) -> tuple[Any, PyTree]:
     return optax.tree.get(state, "value"), optax.tree.get(state, "grad")
 
 
+def _unwrapped(grad: PyTree, params: trees.Leaves, skeleton: trees.Skeleton) -> PyTree:
+    arrays = jax.tree.leaves(grad)
+    return skeleton.fill_only(arrays) if len(arrays) == len(params) else grad
+
+
 @differentiable()
 def _stored_or_fresh(
     objective: Objective, params: trees.Leaves, value: jax.Array, grad: Any
@@ -113,5 +120,6 @@ def _reuse(objective: Objective, params: trees.Leaves, value: jax.Array, grad: A
         point = objective.evaluate(at)
         return jnp.zeros((), bool), point.value, point.grad
 
-    stored = (~jnp.isfinite(value), value.astype(objective.value_type.dtype), vectors.conj(grad))
+    is_missing = objective.on_any_device(~jnp.isfinite(value))
+    stored = (is_missing, value.astype(objective.value_type.dtype), vectors.conj(grad))
     return mesh_axes.while_loop(lambda carry: carry[0], evaluate, stored, objective.axes)[1:]

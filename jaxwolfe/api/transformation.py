@@ -11,7 +11,7 @@ import optax
 
 from jaxwolfe.api import arguments
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
-from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend import collectives, mesh_axes
 from jaxwolfe.common import PyTree, Scalar, select
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
@@ -153,9 +153,13 @@ def read_request(
     grad: PyTree,
     value_fn: Callable[..., Any] | None,
     extra: dict[str, Any],
+    takes_gradient: bool = False,
     with_hessian: bool = False,
 ) -> tuple[Request, Skeleton]:
-    """Check the arguments of `update`, and trace its objective."""
+    """Check the arguments of `update`, and trace its objective.
+
+    `takes_gradient` says that `updates` are a gradient, not a direction.
+    """
     if params is None:
         raise ValueError(
             "A line search needs params: call update(updates, state, params, value_fn=loss)."
@@ -180,6 +184,7 @@ def read_request(
     box = read_box(*bounds, leaves, skeleton)
     order = 2 if with_hessian else int(method.store_grad or grad is None or box is not None)
     call = Call(value_fn, (), _keywords_of(value_fn, extra), None, "value_fn", order)
+    own_axes = mesh_axes.varying_axes((leaves, along if takes_gradient else None, grad))
     try:
         objective, leaves, _ = trace_objective(
             call, leaves, skeleton, (along, value, grad, method, box)
@@ -192,8 +197,23 @@ def read_request(
                 "optax.chain(optax.partition(...), jaxwolfe.strong_wolfe())."
             )
         raise
+    if takes_gradient or grad is not None:
+        _check_is_averaged(objective, own_axes)
+    data_axes = objective.data_parallel_axes(leaves)
+    along, value, grad = collectives.mean((along, value, grad), data_axes)
     method = method.resolve(*objective.precision(leaves))
     return Request(objective, method, leaves, along, value, grad, box), skeleton
+
+
+def _check_is_averaged(objective: Objective, gradient_axes: mesh_axes.Axes) -> None:
+    """Raise if all devices share a gradient, but each has a loss on its own data."""
+    if axes := (objective.axes & mesh_axes.varying_axes(objective.data)) - gradient_axes:
+        names = ", ".join(sorted(map(repr, axes)))
+        raise ValueError(
+            f"The gradient is the same on all devices of the mesh axis {names}, but value_fn is "
+            f"not. For data-parallel training, return jax.lax.pmean(loss, {names}) from value_fn. "
+            "For a separate problem on each device, give each its own params."
+        )
 
 
 @differentiable()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxwolfe.backend import collectives
 from jaxwolfe.derivatives import checked_solve
 from jaxwolfe.derivatives.checked_solve import Product
 from jaxwolfe.derivatives.tangents import tangent
@@ -106,6 +107,8 @@ def _response(
         target = -vectors.ravel_real(free(push))[0]
         solvers = (lambda _, b: forward(b)), (lambda _, b: reverse(b))
         change = lax.custom_linear_solve(product, target, *solvers, symmetric=True)
+        # In reverse mode this comes first, and gives all devices the same system to solve.
+        change = collectives.mean(change, objective.data_parallel_axes(params))
         return free(vectors.cast_like(restore(change), params))
 
     if rough is None:

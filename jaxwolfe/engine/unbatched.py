@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jaxwolfe.backend import cache, mesh_axes
+from jaxwolfe.backend import cache, collectives, mesh_axes
 from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.common import PyTree
 from jaxwolfe.engine.problem import Problem
@@ -32,12 +32,13 @@ def run_plainly(problem: Problem, state: Any = None) -> PyTree:
 
 @cache.jit
 def _advance(problem: Problem, state: Any, point: Point) -> Any:
-    return problem.advance(state, point, unbatched=True)
+    # Devices that communicate are like lanes: one that is done goes on until all are.
+    return problem.advance(state, point, not collectives.lockstep_axes(problem.objective.jaxpr))
 
 
 def _loop(problem: Problem, state: Any, advance: Callable[[Problem, Any, Point], Any]) -> PyTree:
     state = mesh_axes.while_loop(
-        lambda state: ~problem.done(state),
+        lambda state: problem.objective.on_any_device(~problem.done(state)),
         lambda state: advance(problem, state, problem.evaluate(state)),
         problem.start() if state is None else state,
         problem.objective.axes,

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend import collectives, mesh_axes
 from jaxwolfe.backend.cpu import trigonometry
-from jaxwolfe.common import Scalar, is_traced, pytree_class, static
+from jaxwolfe.common import Flag, Scalar, is_traced, pytree_class, static
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.program import Program
 from jaxwolfe.objective.reuse import differentiable
@@ -135,6 +135,14 @@ class Objective:
     def axes(self) -> mesh_axes.Axes:
         """The `shard_map` axes over which the problem varies."""
         return self.value_type.manual_axis_type.varying
+
+    def data_parallel_axes(self, params: Leaves) -> mesh_axes.Axes:
+        """The axes of `pmap` or unchecked `shard_map` whose devices share this one problem."""
+        return collectives.data_parallel_axes(self.jaxpr, len(params))
+
+    def on_any_device(self, flag: Flag) -> Flag:
+        """`flag`, agreed among the devices that must evaluate together."""
+        return collectives.on_any_device(flag, collectives.lockstep_axes(self.jaxpr))
 
     def precision(self, params: Leaves) -> tuple[np.dtype, float]:
         """The dtype for steps and slopes, and the machine epsilon of the values."""

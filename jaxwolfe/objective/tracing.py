@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend import collectives, mesh_axes
 from jaxwolfe.common import PyTree, Scalar, check_function
 from jaxwolfe.objective import precision, trees
 from jaxwolfe.objective.objective import Objective
@@ -34,7 +34,8 @@ def trace_objective(
     """Trace `call`. Returns the objective, the params to use with it, and the skeleton of aux.
 
     Inside `shard_map`, the params come back varying wherever the value or `others` do.
-    Otherwise JAX would sum the gradients of the separate problems.
+    Otherwise JAX would sum the gradients of the separate problems. Under `pmap` and unchecked
+    `shard_map`, a data-parallel loss gets the value and the gradient of its mean over the devices.
     """
     check_function(call.name, call.fun)
     params = mesh_axes.vary(params, mesh_axes.varying_axes((params, others)))
@@ -42,6 +43,8 @@ def trace_objective(
     if objective.axes - mesh_axes.varying_axes(params):
         params = mesh_axes.vary(params, objective.axes)
         objective, aux = _trace(call, params, skeleton)
+    if data_axes := objective.data_parallel_axes(params):
+        objective, aux = _trace(call, params, skeleton, data_axes)
     if split_axes := mesh_axes.varying_axes(params) - objective.axes:
         raise ValueError(
             f"params or their direction differ along the mesh axes {set(split_axes)}, but the "
@@ -51,16 +54,20 @@ def trace_objective(
     return objective.tagged(params, call.order), params, aux
 
 
-def _trace(call: Call, params: Leaves, skeleton: Skeleton) -> tuple[Objective, Skeleton]:
+def _trace(
+    call: Call, params: Leaves, skeleton: Skeleton, data_axes: mesh_axes.Axes = frozenset()
+) -> tuple[Objective, Skeleton]:
     fixed, settings = trees.split(list(skeleton.rest), trees.is_array)
     shell = dataclasses.replace(skeleton, rest=())
 
     def flat(params: Leaves, others: Any) -> tuple[Leaves, Skeleton]:
         args, kwargs, fixed = others
+        if data_axes:
+            params = collectives.replicated(params, data_axes)
         output = call.fun(shell.fill(params, settings.fill(fixed)), *args, **kwargs)
         value, aux = _check_output(output, call.has_aux, call.name)
         arrays, aux_skeleton = trees.split(aux, trees.is_array)
-        return [value, *map(_strong, arrays)], aux_skeleton
+        return [collectives.mean(value, data_axes), *map(_strong, arrays)], aux_skeleton
 
     try:
         others, exact = (call.args, call.kwargs, fixed), precision.needs_of(call.fun)
