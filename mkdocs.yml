@@ -53,6 +53,7 @@ nav:
       - choosing.md
       - statuses.md
       - optax.md
+      - loop-recipes.md
       - warm-starts.md
       - data.md
       - bounds.md

@@ -29,6 +29,7 @@ def main():
     sections = {
         "search": lambda: searches.one_search(workloads.MAIN),
         "loop": searches.optax_loop,
+        "converged": searches.past_convergence,
         "step": searches.training_step,
         "eager": searches.eager,
         "solve": lambda: solves.batches(workloads.MAIN),

@@ -100,6 +100,41 @@ def optax_loop():
     )
 
 
+def _sweep_of_runs(loss, starts, data, linesearch, from_state, steps):
+    opt = optax.lbfgs(linesearch=linesearch)
+
+    def run(x, data):
+        step = peers.training_step(opt, lambda x: loss(x, data), from_state)
+        return loss(jax.lax.fori_loop(0, steps, lambda _, c: step(c), (x, opt.init(x)))[0], data)
+
+    return Timed(jax.vmap(run), starts, data)
+
+
+def past_convergence(steps=500):
+    """`vmap` of an `optax.lbfgs` loop of fixed length, in float32. Most runs converge early."""
+    rows = []
+    for make in workloads.logistic, workloads.poisson, workloads.curvefit:
+        with jax.enable_x64(False):
+            work = make(128)
+            variants = [
+                (peers.zoom(), optax.value_and_grad_from_state),
+                (jaxwolfe.strong_wolfe(), optax.value_and_grad_from_state),
+                (jaxwolfe.strong_wolfe(), jaxwolfe.value_and_grad_from_state),
+            ]
+            runs = [_sweep_of_runs(work.loss, work.starts, work.data, *v, steps) for v in variants]
+            race(runs, rounds=3)
+        zoom, *ours = runs
+        excess = (ours[0].result - zoom.result) / abs(zoom.result)
+        cells = [f"{ms(run.seconds)}, {times(zoom.seconds / run.seconds)}" for run in ours]
+        rows.append(
+            [f"`{make.__name__}`", ms(zoom.seconds), *cells, f"{jnp.sum(excess > 1e-5)}"]
+            + [f"{jnp.sum(~(excess >= -1e-5))}"]
+        )
+    header = ["workload", "Optax's zoom", "`strong_wolfe()`", "and our `value_and_grad_from_state`"]
+    header += ["runs that end higher", "lower"]
+    table(f"128 runs of {steps} steps under `vmap`", header, rows)
+
+
 def training_step():
     """The first ten steps from one start, since some searches need more trials than others."""
     with jax.enable_x64(False):

@@ -88,6 +88,7 @@ def search_problem(
         history=method.blank_history(dtype),
         value=value,
         grad=ascent,
+        doubts_grad=np.True_ if grad is not None and method.store_grad else None,
     )
     return problem, Shapes(skeleton, aux)
 

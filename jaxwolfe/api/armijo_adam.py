@@ -21,7 +21,13 @@ from jaxwolfe.linalg import vectors
 from jaxwolfe.objective import inputs
 from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.trees import Leaves
-from jaxwolfe.searches.options import Requirement, as_scalar, at_least, check_concrete
+from jaxwolfe.searches.options import (
+    Requirement,
+    as_scalar,
+    at_least,
+    check_concrete,
+    check_rounded,
+)
 from jaxwolfe.searches.status import Status, code
 
 _EPSILON = 1e-8
@@ -124,6 +130,7 @@ def _update(
     )
     dtype = state.grad_scale.dtype
     scalars = {name: as_scalar(name, option, dtype) for name, option in options.items()}
+    check_rounded(_REQUIREMENTS, options, dtype)
     step, state = _step(request, scalars, state)
     return transformation.restore_updates(step, updates, skeleton, request), state
 

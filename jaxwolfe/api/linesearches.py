@@ -103,7 +103,7 @@ def backtracking(
 ) -> LineSearch:
     """Accepts φ(α) ≤ φ(0) + c1·α·φ'(0). It never goes beyond its first trial.
 
-    So with `initial_step="previous"` its steps only shrink.
+    So with `initial_step="previous"` its steps only shrink, until one gains nothing.
 
     Args:
         c1: The share of the tangent's decrease that a step must achieve.

@@ -231,7 +231,8 @@ def update_within(
     request, skeleton = transformation.read_request(
         method, bounds, updates, params, value, grad, value_fn, extra, True, rule.order == 2
     )
-    scaled, state = _step(request, rule, state._replace(search=state.search._replace(grad=None)))
+    state = state._replace(search=transformation.flatten_state(state.search))
+    scaled, state = _step(request, rule, state)
     search = transformation.restore_state(state.search, skeleton)
     return transformation.restore_updates(scaled, updates, skeleton, request), state._replace(
         search=search

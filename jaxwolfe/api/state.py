@@ -25,7 +25,8 @@ class LineSearchInfo(NamedTuple):
     status: jax.Array
     num_linesearch_steps: jax.Array
     decrease_error: jax.Array
-    """By how much the step breaks the decrease condition; 0 if it holds."""
+    """By how much the step breaks the decrease condition; 0 if it holds. After a search that took
+    no step it is negative, and holds that search's note for the next."""
     curvature_error: jax.Array
     """The same for the search's second condition."""
 

@@ -12,10 +12,11 @@ import optax
 from jaxwolfe.api import arguments
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
 from jaxwolfe.backend import collectives, mesh_axes
-from jaxwolfe.common import PyTree, Scalar, select
+from jaxwolfe.common import Flag, PyTree, Scalar, select
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
-from jaxwolfe.loops.search import SearchProblem, run_search
+from jaxwolfe.loops.search import run_search
+from jaxwolfe.loops.training import TrainingSearch
 from jaxwolfe.objective import inputs, trees
 from jaxwolfe.objective.bounds import read_box
 from jaxwolfe.objective.objective import Objective
@@ -23,8 +24,11 @@ from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.structure import key_of
 from jaxwolfe.objective.tracing import Call, trace_objective
 from jaxwolfe.objective.trees import Leaves, Skeleton
-from jaxwolfe.searches.method import Method, WolfeMethod
+from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import Status, code, succeeded
+
+SAME_SLOPE = 0.05
+"""Two slopes within this share of each other are taken for those of one gradient."""
 
 
 class Request(NamedTuple):
@@ -130,7 +134,7 @@ def update_within(
     **extra: Any,
 ) -> tuple[PyTree, LineSearchState]:
     request, skeleton = read_request(method, bounds, updates, params, value, grad, value_fn, extra)
-    scaled, state = scale_by_search(request, state._replace(grad=None))
+    scaled, state = scale_by_search(request, flatten_state(state))
     return restore_updates(scaled, updates, skeleton, request), restore_state(state, skeleton)
 
 
@@ -221,7 +225,8 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
     """Search along `request.updates`. Returns them times the step, and the new state."""
     method, dtype = request.method, request.method.c1.dtype
     history = jax.tree.map(lambda leaf: leaf.astype(dtype), state.history)
-    problem = SearchProblem(
+    doubts_grad = _contradicts(state.grad, request)
+    problem = TrainingSearch(
         objective=request.objective,
         params=request.params,
         box=request.box,
@@ -230,9 +235,9 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
         history=history,
         value=request.value,
         grad=request.grad,
-        either_way=True,
-        distrust_start=method.store_grad,
-        crosses_kinks=method.store_grad and isinstance(method, WolfeMethod),
+        doubts_grad=doubts_grad,
+        is_contradicted=jnp.isfinite(state.value) & (False if doubts_grad is None else doubts_grad),
+        note=jnp.maximum(-state.info.decrease_error, 0).astype(dtype),
     )
     point, outcome = run_search(problem, None)
     origin, taken, step = outcome.origin, outcome.taken, outcome.step
@@ -249,16 +254,27 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
     def if_sound(number: Scalar) -> Scalar:
         return jnp.where(sound, number, jnp.inf).astype(stored)
 
+    # A step of 0 always meets the decrease condition, which leaves that field free for the note.
+    assert outcome.note is not None
+    decrease_error = jnp.maximum(method.decrease_error(origin, taken), 0) - outcome.note
     info = LineSearchInfo(
         status=outcome.status,
         num_linesearch_steps=outcome.num_evals,
-        decrease_error=if_sound(jnp.maximum(method.decrease_error(origin, taken), 0)),
+        decrease_error=if_sound(decrease_error),
         curvature_error=if_sound(jnp.maximum(method.curvature_error(origin, taken), 0)),
     )
     history = method.remember(history, origin, taken, succeeded(outcome.status))
     history = jax.lax.stop_gradient(vectors.cast_like(history, state.history))
     info = jax.lax.stop_gradient(info)
     return scaled, LineSearchState(step.astype(stored), if_sound(point.value), grad, info, history)
+
+
+def _contradicts(stored: Leaves | None, request: Request) -> Flag | None:
+    """Whether the gradient that the last search `stored` gives another slope than the caller's."""
+    if not stored or request.grad is None or not request.method.store_grad:
+        return None
+    ours, theirs = (vectors.dot(g, request.updates) for g in (vectors.conj(stored), request.grad))
+    return ~(jnp.abs(ours - theirs) <= SAME_SLOPE * jnp.abs(theirs))
 
 
 def restore_updates(
@@ -270,6 +286,11 @@ def restore_updates(
     # Any further rounding could leave the box.
     scaled = vectors.cast_like(scaled, moved) if request.box is None else scaled
     return skeleton.fill(scaled, [x for x, taken in given if not taken])
+
+
+def flatten_state(state: LineSearchState) -> LineSearchState:
+    """`state` with its gradient as a list of leaves."""
+    return state._replace(grad=jax.tree.leaves(state.grad))
 
 
 def restore_state(state: LineSearchState, skeleton: Skeleton) -> LineSearchState:

@@ -13,7 +13,7 @@ Axes = frozenset[Hashable]
 
 def varying_axes(tree: PyTree) -> Axes:
     """The mesh axes over which any leaf varies. Empty outside `shard_map`."""
-    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree))
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return frozenset().union(*(kind.manual_axis_type.varying for kind in types))
 
 

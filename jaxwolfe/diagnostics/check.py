@@ -1,6 +1,7 @@
 """Which conditions one step meets, and whether the gradient can be trusted."""
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -25,6 +26,9 @@ NUM_SPACINGS = 20
 SLOPE_TOLERANCE = 0.01
 """The relative gap between a slope and a finite difference that still counts as agreement."""
 
+BLUNT = 0.25
+"""A finite difference whose error is more than this share of the slope confirms nothing."""
+
 ROUNDING_ULPS = 8.0
 """The error assumed in a difference of two values, in units of their last place."""
 
@@ -42,7 +46,7 @@ class Check(NamedTuple):
     strong_curvature_margin: Scalar
     """c2·|φ'(0)| − |φ'(α)|."""
     gradient_ok: Flag
-    """False if a slope is not finite, or disagrees with a finite difference."""
+    """False if a slope is not finite, or a finite difference contradicts it or cannot tell."""
     slopes: jax.Array
     """φ'(0) and φ'(α), from the gradient."""
     finite_differences: jax.Array
@@ -66,7 +70,8 @@ def check(
     usual cause of a `STALLED` search. A kink at either point counts as a disagreement.
 
     A NaN or infinite gradient makes `gradient_ok` false too. Outside `jit` and `vmap`, a
-    `RuntimeWarning` then names its leaf and the usual causes.
+    `RuntimeWarning` then names its leaf and the usual causes. Others say when the values are too
+    coarse to confirm a slope, or when a complex direction lacks its conjugate.
 
     Args:
         fun: `fun(params, *args)` returns a real scalar.
@@ -91,18 +96,49 @@ def check(
     options.check_concrete([options.between("step", -math.inf, math.inf)], {"step": step})
     eps = vectors.epsilon([line.params, line.objective.value_type])
     step = options.as_scalar("step", step, line.method.c1.dtype)
-    verdict = _check(line, step, eps)
-    if not is_traced(verdict) and not jnp.isfinite(verdict.slopes).all():
+    verdict, cannot_tell = _check(line, step, eps)
+    if is_traced(verdict):
+        return verdict
+    if not jnp.isfinite(verdict.slopes).all():
         start, end = (sampling.point_at(line, at) for at in (jnp.zeros_like(step), step))
         skeleton = trees.split_params(params, promote_integers=True)[1]
         # A step out of the domain is only too long.
         if not non_finite.warn("at the start", start, skeleton) and jnp.isfinite(end.value):
             non_finite.warn("at the step", end, skeleton)
+    elif cannot_tell:
+        warnings.warn(
+            "check cannot tell whether the gradient is right: rounding or NaN hides how the value "
+            f"changes. The slopes are {verdict.slopes}, and the finite differences "
+            f"{verdict.finite_differences}. Try a shorter step, or float64.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    if _lacks_conjugate(line):
+        warnings.warn(
+            "The direction follows jax.grad, but for complex parameters the loss falls along minus "
+            "its conjugate. Take grad = jax.tree.map(jnp.conj, grad), and use that everywhere.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     return verdict
 
 
+def _lacks_conjugate(line: SearchProblem) -> bool:
+    """Whether the direction is parallel to `jax.grad`, and that is not the steepest direction."""
+    if not any(map(jnp.iscomplexobj, line.params)):
+        return False
+    ascent, direction = sampling.point_at(line, jnp.zeros(())).grad, line.direction
+
+    def is_parallel(grad: PyTree) -> Flag:
+        lengths = jnp.sqrt(vectors.dot(grad, grad)) * jnp.sqrt(vectors.dot(direction, direction))
+        return jnp.abs(vectors.dot(grad, direction)) > (1 - SLOPE_TOLERANCE) * lengths
+
+    return bool(is_parallel(vectors.conj(ascent)) & ~is_parallel(ascent))
+
+
 @compiled(2)
-def _check(line: SearchProblem, step: Scalar, eps: float) -> Check:
+def _check(line: SearchProblem, step: Scalar, eps: float) -> tuple[Check, Flag]:
+    """Also returns whether a slope can be neither confirmed nor refuted."""
     ends = sampling.sample(line, jnp.stack([jnp.zeros_like(step), step]))
     origin, trial = Origin(ends.value[0], ends.slope[0]), Trial(*(field[1] for field in ends))
     decrease = -conditions.decrease_error(origin, trial, line.method.c1)
@@ -114,29 +150,37 @@ def _check(line: SearchProblem, step: Scalar, eps: float) -> Check:
     # The widest spacing covers the step, and changes the parameters by about their own size.
     size = jnp.maximum(vectors.largest(line.params), 1) / vectors.largest(line.direction)
     widest = jnp.maximum(jnp.abs(step), jnp.where(jnp.isfinite(size), size, 1).astype(step.dtype))
-    estimates, errors = jax.lax.map(lambda at: _finite_difference(line, at, widest, eps), ends.step)
+    estimates, errors, nearby = jax.lax.map(
+        lambda at: _finite_difference(line, at, widest, eps), ends.step
+    )
     gap = jnp.abs(estimates - ends.slope)
     # Next to the slope at the start, which sets the scale of both conditions.
     scale = jnp.maximum(jnp.abs(ends.slope), jnp.abs(origin.slope))
     disagrees = gap > SLOPE_TOLERANCE * scale + 2 * errors
-    broken = (jnp.isfinite(ends.value) | (ends.step == 0)) & ~jnp.isfinite(ends.slope)
-    return Check(
+    # At a minimum the slope is 0, so there the error is set against the slopes around it.
+    is_sharp = errors <= jnp.maximum(BLUNT * scale, SLOPE_TOLERANCE * nearby)
+    agrees = (jnp.isfinite(errors) & is_sharp) | (gap <= SLOPE_TOLERANCE * scale)
+    matters = jnp.isfinite(ends.value) | (ends.step == 0)  # A step out of the domain is too long.
+    cannot_tell = jnp.any(matters & ~agrees & ~disagrees)
+    broken = matters & ~jnp.isfinite(ends.slope)
+    verdict = Check(
         armijo=armijo,
         weak_wolfe=armijo & (weak >= 0),
         strong_wolfe=armijo & (strong >= 0),
         armijo_margin=decrease,
         weak_curvature_margin=weak,
         strong_curvature_margin=strong,
-        gradient_ok=~jnp.any(disagrees | broken),
+        gradient_ok=~jnp.any(disagrees | broken) & ~cannot_tell,
         slopes=ends.slope,
         finite_differences=estimates,
     )
+    return verdict, cannot_tell
 
 
 def _finite_difference(
     line: SearchProblem, step: Scalar, widest: Scalar, eps: float
-) -> tuple[Scalar, Scalar]:
-    """The central difference at `step` whose spacing gives the least error, and that error."""
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The most accurate central difference at `step`, its error, and the slope at its ends."""
     spacings = widest * 0.25 ** jnp.arange(NUM_SPACINGS, dtype=step.dtype)
     both = sampling.sample(line, jnp.concatenate([step + spacings, step - spacings]))
     ahead, behind = jnp.split(both.value, 2)
@@ -155,4 +199,4 @@ def _finite_difference(
     apart = jnp.abs(estimates[:, None] - estimates[None]) > errors[:, None] + errors[None]
     errors = jnp.where(jnp.triu(apart).any(1), jnp.inf, errors)
     best = jnp.argmin(errors)
-    return estimates[best], errors[best]
+    return estimates[best], errors[best], steepest[1:][best]

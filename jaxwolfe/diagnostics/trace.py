@@ -16,6 +16,9 @@ from jaxwolfe.engine.run import check_width
 from jaxwolfe.loops.search import run_search
 from jaxwolfe.searches.status import succeeded
 
+MAX_LOG = 1 << 16
+"""The most trials that are recorded, so that a budget meant as no limit takes no memory."""
+
 
 class Trace(NamedTuple):
     """The fields of a `SearchResult`, then the step, value and slope of each trial in order.
@@ -81,7 +84,7 @@ def trace(
     check_width(width)
     call, method = arguments.positional_call(fun, args, has_aux), method_of(linesearch)
     problem, shapes = arguments.search_problem(call, params, direction, method, value, grad)
-    size = MAX_EVALS if is_traced(method.max_evals) else int(method.max_evals)
+    size = MAX_EVALS if is_traced(method.max_evals) else min(int(method.max_evals), MAX_LOG)
     point, outcome = run_search(dataclasses.replace(problem, log_size=size), width)
     steps, values, slopes = outcome.log
     if not method.store_grad:

@@ -1,7 +1,7 @@
-"""One line search as a loop for the engine. `search`, `update` and `trace` all run this."""
+"""One line search as a loop for the engine. `search` and `trace` run it; `update` extends it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,12 @@ from jaxwolfe.loops.line import Line
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.reuse import compiled, differentiable
 from jaxwolfe.objective.trees import Leaves
-from jaxwolfe.searches import kink, machine
-from jaxwolfe.searches.conditions import Origin, Trial
+from jaxwolfe.searches import machine
+from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method
-from jaxwolfe.searches.status import RUNNING, Status, code
+from jaxwolfe.searches.status import RUNNING, Status, code, succeeded
 
 
 class Outcome(NamedTuple):
@@ -37,6 +37,8 @@ class Outcome(NamedTuple):
     status: Scalar
     num_evals: Scalar
     log: Trial | None
+    note: Scalar | None
+    """In a training loop, what the next search should know."""
 
     @property
     def step(self) -> Scalar:
@@ -46,13 +48,13 @@ class Outcome(NamedTuple):
 
 class _State(NamedTuple):
     search: SearchState
-    started: Flag
-    """False while the start, or the point to return, has still to be evaluated."""
+    extras: Any
     sign: Scalar
+    is_extra: Flag
+    """Whether the next evaluation is no trial: it is of the start, or of the point to return."""
     grad: Leaves | None
     aux: Leaves
     log: Trial | None
-    far_side: kink.FarSide | None
 
 
 @pytree_class
@@ -64,72 +66,47 @@ class SearchProblem(Problem):
     grad: Leaves | None
     aux: Leaves | None = None
     """The start's `value`, `grad` and `aux`, if known. Else the loop evaluates them first."""
-    either_way: bool = static(default=False)
-    """Whether an uphill direction is searched backwards."""
-    distrust_start: bool = static(default=False)
-    """Whether to evaluate a known start after all, if no step is found. In a training loop, a later
-    link of the chain may have moved the parameters away from where it was evaluated."""
-    crosses_kinks: bool = static(default=False)
-    """Whether a search that fails at a kink steps across it. It needs slopes."""
+    doubts_grad: Flag | None = None
+    """Whether to check `grad` against the objective, if a step passes on its slopes alone. From a
+    wrong first slope, any tiny step seems to have flattened the line."""
     log_size: int = static(default=0)
 
+    either_way: ClassVar[bool] = False
+    """Whether an uphill direction is searched backwards."""
+    distrusts_start: ClassVar[bool] = False
+    """Whether to evaluate the start again if no step is found. In a training loop, a later
+    link of the chain may have moved the parameters away from where it was evaluated."""
+
     def start(self) -> _State:
-        dtype, known = self.method.c1.dtype, self.aux is not None
-        blank = self.objective.placeholder(self.params, self.method.store_grad)
-        if known:
-            value, slope = self.value, self._line.first_slope(self.grad).astype(dtype)
-        else:
-            value = slope = jnp.zeros((), dtype)
-        search, sign = self._begin(value, slope)
+        dtype, is_known = self.method.c1.dtype, self.aux is not None
+        blank = self.objective.placeholder(self.params)
+        start = Point(self.params, self.value, self.grad, self.aux) if is_known else blank
         unused = jnp.full(self.log_size, jnp.nan, dtype)
+        search, extras, sign = self._begin(start)
         return _State(
             search=search,
-            started=jnp.asarray(known),
+            extras=extras,
             sign=sign,
-            grad=self.grad if known and self.method.store_grad else blank.grad,
-            aux=blank.aux if self.aux is None else self.aux,
+            is_extra=jnp.asarray(not is_known),
+            grad=start.grad if self.method.store_grad else None,
+            aux=start.aux,
             log=Trial(unused, unused, unused) if self.log_size else None,
-            far_side=kink.blank(jnp.zeros((), dtype)) if self.crosses_kinks else None,
         )
 
     def evaluate(self, state: _State) -> Point:
         params = self._line.at(state.sign * state.search.step)
-        if self.aux is None or self.distrust_start:
-            params = select(state.started | _has_crossed(state.search), params, self.params)
+        if self._makes_extra_evaluations:
+            params = select(state.is_extra & ~_has_crossed(state.search), self.params, params)
         return self.objective.evaluate(params, self.method.store_grad)
 
     def advance(self, state: _State, trial: Point, unbatched: bool) -> _State:
-        sign, before = state.sign, state.search
-        value, slope, moved, _ = self._line.read(before.step, trial)
-        search, keep = machine.advance(self.method, before, value, sign * slope, moved, unbatched)
-        search = self._line.aim(self.method, search, before.step, unbatched)
-
-        entry, log, far_side = Trial(before.step, value, sign * slope), state.log, state.far_side
-        if far_side is not None:
-            far_side = kink.learn(far_side, self.method, before.origin, entry)
-            search = select(
-                before.status == RUNNING, kink.cross(far_side, self.method, search), search
-            )
-        if log is not None:
-            slot = jnp.where(state.started & ~self.done(state), before.num_evals, self.log_size)
-            log = jax.tree.map(lambda all_, new: all_.at[slot].set(new, mode="drop"), log, entry)
-        # A search that returns an earlier trial, or distrusts its start, evaluates that once more.
-        again = _has_crossed(search)
-        if self.aux is None or self.distrust_start:
-            checked = search.best._replace(value=trial.value.astype(sign.dtype))
-            search = search._replace(best=select(state.started, search.best, checked))
-        if self.aux is None:
-            begun = self._begin(trial.value.astype(sign.dtype), slope)
-            search, sign = select(state.started | _has_crossed(before), (search, sign), begun)
-        elif self.distrust_start:
-            again |= search.best.step == 0
-        started = ~(state.started & again & (before.status == RUNNING) & (search.status != RUNNING))
-        keep |= ~state.started
-        grad, aux = select(keep, (trial.grad, trial.aux), (state.grad, state.aux))
-        return _State(search, started, sign, grad, aux, log, far_side)
+        tried = self._take_trial(state, trial, unbatched)
+        if not self._makes_extra_evaluations:
+            return tried
+        return select(state.is_extra, self._take_extra(state, trial), tried)
 
     def done(self, state: _State) -> Flag:
-        return state.started & (state.search.status != RUNNING)
+        return ~state.is_extra & (state.search.status != RUNNING)
 
     def result(self, state: _State) -> Outcome:
         search = state.search
@@ -142,22 +119,95 @@ class SearchProblem(Problem):
             status=search.status,
             num_evals=search.num_evals,
             log=state.log,
+            note=self.note_for_next(search, state.extras),
         )
+
+    # What a training loop overrides.
+
+    def after_start(self, search: SearchState, grad: Leaves) -> tuple[SearchState, Any]:
+        """The new `search`, and the extras that `after_trial` keeps beside it."""
+        return search, None
+
+    def after_trial(
+        self, search: SearchState, extras: Any, trial: Trial, moved: Flag
+    ) -> tuple[SearchState, Any]:
+        """`search` and its extras, once it has been advanced by `trial`."""
+        return search, extras
+
+    def note_for_next(self, search: SearchState, extras: Any) -> Scalar | None:
+        return None
+
+    def along_bounds(self, box: Box, grad: Leaves) -> tuple[Self, Scalar]:
+        """This problem with a direction that no bound blocks, and the sign that it was given."""
+        direction = box.open_part(self.params, self.direction)
+        return dataclasses.replace(self, direction=direction), jnp.ones((), self.method.c1.dtype)
+
+    def _begin(self, start: Point) -> tuple[SearchState, Any, Scalar]:
+        """The search from `start`, its extras and its sign."""
+        assert start.grad is not None
+        dtype = self.method.c1.dtype
+        slope, sign = self._line.first_slope(start.grad).astype(dtype), jnp.ones((), dtype)
+        if self.either_way and self.box is None:
+            sign = jnp.where(slope > 0, -sign, sign)
+        search = machine.start(self.method, self.history, start.value.astype(dtype), sign * slope)
+        if self.box is not None:
+            status = jnp.where(self.box.valid, search.status, code(Status.STALLED))
+            search = search._replace(status=status)
+        return *self.after_start(search, start.grad), sign
+
+    def _take_trial(self, state: _State, point: Point, unbatched: bool) -> _State:
+        before, running = state.search, state.search.status == RUNNING
+        value, slope, moved, _ = self._line.read(before.step, point)
+        trial = Trial(before.step, value, state.sign * slope)
+        search, keep = machine.advance(self.method, before, value, trial.slope, moved, unbatched)
+        search = self._line.aim(self.method, search, before.step, unbatched)
+        search, extras = select(
+            running, self.after_trial(search, state.extras, trial, moved), (search, state.extras)
+        )
+        log = state.log
+        if log is not None:
+            slot = jnp.where(running, before.num_evals, self.log_size)
+            log = jax.tree.map(lambda all_, new: all_.at[slot].set(new, mode="drop"), log, trial)
+        is_extra = running & (search.status != RUNNING) & self._needs_last_look(search)
+        grad, aux = select(keep, (point.grad, point.aux), (state.grad, state.aux))
+        return _State(search, extras, state.sign, is_extra, grad, aux, log)
+
+    def _needs_last_look(self, search: SearchState) -> Flag:
+        """Whether a `search` that has just ended needs one more evaluation."""
+        needs = _has_crossed(search)  # Its point is an earlier trial, which was not kept.
+        if self.distrusts_start and self.method.store_grad:
+            needs |= search.best.step == 0
+        if self.doubts_grad is not None:
+            is_unseen = lost_in_noise(search.origin, search.best, self.method.noise)
+            needs |= self.doubts_grad & succeeded(search.status) & is_unseen
+        return needs
+
+    def _take_extra(self, state: _State, point: Point) -> _State:
+        search, extras, sign = state.search, state.extras, state.sign
+        best, keep = search.best._replace(value=point.value.astype(sign.dtype)), jnp.ones((), bool)
+        ended = search._replace(best=best)
+        if self.aux is None:
+            is_first = search.num_evals == 0
+            ended, extras, sign = select(is_first, self._begin(point), (ended, extras, sign))
+        elif self.doubts_grad is not None:
+            slope = sign * self._line.first_slope(point.grad).astype(sign.dtype)
+            origin = search.origin._replace(slope=slope)
+            holds = (slope < 0) & (self.method.curvature_error(origin, search.best) <= 0)
+            at_start = search.origin.as_trial()._replace(value=best.value)
+            refuted = search._replace(best=at_start, status=jnp.asarray(code(Status.STALLED)))
+            ended = select(succeeded(search.status), select(holds, search, refuted), ended)
+            keep = ~succeeded(ended.status)
+        grad, aux = select(keep, (point.grad, point.aux), (state.grad, state.aux))
+        return _State(ended, extras, sign, jnp.zeros((), bool), grad, aux, state.log)
+
+    @property
+    def _makes_extra_evaluations(self) -> bool:
+        may_look_again = self.distrusts_start or self.doubts_grad is not None
+        return self.aux is None or (may_look_again and self.method.store_grad)
 
     @property
     def _line(self) -> Line:
         return Line(self.params, self.direction, self.box)
-
-    def _begin(self, value: Scalar | None, slope: Scalar) -> tuple[SearchState, Scalar]:
-        sign = jnp.ones_like(slope)
-        if self.either_way:
-            sign = jnp.where(slope > 0, -sign, sign)
-        search = machine.start(self.method, self.history, value, sign * slope)
-        if self.box is not None:
-            search = search._replace(
-                status=jnp.where(self.box.valid, search.status, code(Status.STALLED))
-            )
-        return search, sign
 
 
 def _has_crossed(search: SearchState) -> Flag:
@@ -167,50 +217,43 @@ def _has_crossed(search: SearchState) -> Flag:
 @differentiable(1)
 def run_search(problem: SearchProblem, width: int | None) -> tuple[Point, Outcome]:
     """The point where `problem` ends, differentiable with the step held constant."""
-    objective, box = problem.objective, problem.box
-    params = problem.params if box is None else box.clip(problem.params)
+    objective, box, sign = problem.objective, problem.box, None
+    if box is not None:
+        problem, sign = _inside(problem, box)
     outcome = _outcome(lax.stop_gradient(problem), width)
-    step = outcome.step
+    params, step = problem.params, outcome.step
     # At step 0 the direction may be NaN, and the parameters must come back bit for bit.
     direction = select(step != 0, problem.direction, vectors.zeros_like(problem.direction))
     reached = select(step != 0, Line(params, direction, box).at(step), params)
     value = outcome.taken.value.astype(objective.value_type.dtype)
-    point = Point(reached, value, outcome.grad, outcome.aux)
-    return as_evaluated(objective, point), outcome
+    point = as_evaluated(objective, Point(reached, value, outcome.grad, outcome.aux))
+    return point, outcome if sign is None else outcome._replace(sign=sign)
 
 
 @compiled(1)
 def _outcome(problem: SearchProblem, width: int | None) -> Outcome:
-    if problem.box is None:
-        return run(_with_start(problem), width)
-    problem, sign = _inside(problem, problem.box)
-    return run(problem, width)._replace(sign=sign)
+    return run(_with_start(problem) if problem.box is None else problem, width)
 
 
 def _inside(problem: SearchProblem, box: Box) -> tuple[SearchProblem, Scalar]:
-    """`problem` from a start in `box`, along the open part of its direction, times the sign."""
+    """`problem` from a known start in `box`, along an open direction. Then that one's sign."""
     objective, params, dtype = problem.objective, box.clip(problem.params), problem.method.c1.dtype
 
     def evaluate() -> tuple[Scalar, Leaves | None, Leaves]:
-        point = objective.evaluate(params)
+        fixed, at = lax.stop_gradient((objective, params))
+        point = fixed.evaluate(at)
         return point.value.astype(dtype), point.grad, point.aux
 
     if problem.value is None or problem.grad is None or objective.has_aux:
         value, grad, aux = evaluate()
+        problem = dataclasses.replace(problem, doubts_grad=None)
     else:
         known: Any = problem.value.astype(dtype), vectors.cast_like(problem.grad, params), []
-        value, grad, aux = choose(
-            vectors.distance(params, problem.params) != 0, evaluate, known, True
-        )
-    forward, backward = (
-        box.open_part(params, way) for way in (problem.direction, vectors.negate(problem.direction))
-    )
-    ahead, behind = (Line(params, way, box).first_slope(grad) for way in (forward, backward))
-    turn_back = problem.either_way & (ahead >= 0) & (behind < 0)
-    direction = select(turn_back, backward, forward)
-    changes: dict[str, Any] = {"params": params, "direction": direction, "either_way": False}
-    problem = dataclasses.replace(problem, value=value, grad=grad, aux=aux, **changes)
-    return problem, jnp.where(turn_back, -1, 1).astype(dtype)
+        was_outside = objective.on_any_device(vectors.distance(params, problem.params) != 0)
+        value, grad, aux = choose(was_outside, evaluate, lax.stop_gradient(known), True)
+    assert grad is not None
+    problem = dataclasses.replace(problem, params=params, value=value, grad=grad, aux=aux)
+    return problem.along_bounds(box, grad)
 
 
 def _with_start(problem: SearchProblem) -> SearchProblem:
@@ -219,7 +262,7 @@ def _with_start(problem: SearchProblem) -> SearchProblem:
     aux: Leaves = []
     if value is None or grad is None or objective.has_aux:
         if method.store_grad:
-            return dataclasses.replace(problem, value=None, grad=None)
+            return dataclasses.replace(problem, value=None, grad=None, doubts_grad=None)
         # This loop takes no gradients, so the start needs a call of its own.
         point = objective.evaluate(problem.params, with_grad=grad is None)
         value, grad, aux = point.value, point.grad if grad is None else grad, point.aux

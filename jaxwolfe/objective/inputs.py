@@ -87,6 +87,8 @@ def copied(name: str, tree: PyTree) -> PyTree:
     """`tree` for an object to keep: with no list or NumPy array that its owner can still change."""
 
     def own(leaf: Any) -> Any:
+        if type(leaf) is int and abs(leaf) > np.iinfo(np.int32).max:
+            return float(leaf)  # Or `jit` could not take it.
         return np.array(as_array(name, leaf)) if is_array_like(leaf) else leaf
 
     return jax.tree.map(own, tree)

@@ -54,11 +54,20 @@ def narrow(
     too_long = (rose & ~unseen) | (trial.slope >= 0)
     narrowed = select(too_long, Bracket(low, trial), Bracket(trial, high))
 
-    # The values rise where the slopes say that they fall, over a span too short to show either.
-    contradicted = (narrowed.high.slope < 0) & (-origin.slope * narrowed.width <= limit)
+    contradicted = is_contradictory(*narrowed, origin, limit)
     # A decrease is due, yet the value does not change at all: it has lost its digits.
-    numb = ~unseen & (trial.value == low.value) & (trial.value == high.value)
+    is_due = ~unseen & (-0.5 * low.slope * (trial.step - low.step) > limit)
+    numb = is_due & (trial.value == low.value) & (trial.value == high.value)
+    # Unless the slopes vanish too. Then both trials have passed a well, and lie on a plateau.
+    numb &= jnp.maximum(jnp.abs(trial.slope), jnp.abs(high.slope)) > FLAT * -origin.slope
     return narrowed, contradicted | numb | out_of_points(low, high, trial)
+
+
+def is_contradictory(one_end: Trial, other_end: Trial, origin: Origin, limit: Scalar) -> Flag:
+    """Whether both ends of a bracket slope downhill, over a span too short to change the value."""
+    steepest = jnp.minimum(origin.slope, jnp.minimum(one_end.slope, other_end.slope))
+    is_short = -steepest * jnp.abs(other_end.step - one_end.step) <= limit
+    return is_short & (one_end.slope < 0) & (other_end.slope < 0)
 
 
 def out_of_points(one_end: Trial, other_end: Trial, trial: Trial) -> Flag:

@@ -28,6 +28,11 @@ class Origin(NamedTuple):
     noise: Scalar | None = None
     """The absolute error in a value, where a solve has measured it."""
 
+    @property
+    def reference(self) -> Scalar:
+        """The value that a step must go below."""
+        return self.value if self.ceiling is None else self.ceiling
+
     def as_trial(self) -> Trial:
         return Trial(jnp.zeros_like(self.value), self.value, self.slope)
 
@@ -38,8 +43,7 @@ def decrease_error(origin: Origin, trial: Trial, c1: Scalar) -> Scalar:
     The values are subtracted first. Added to φ(0), a small required decrease would round
     away, and a step that gains nothing would pass.
     """
-    reference = origin.value if origin.ceiling is None else origin.ceiling
-    return (trial.value - reference) - c1 * trial.step * origin.slope
+    return (trial.value - origin.reference) - c1 * trial.step * origin.slope
 
 
 def weak_curvature_error(origin: Origin, trial: Trial, c2: Scalar) -> Scalar:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, select
-from jaxwolfe.searches.conditions import Origin, Trial, allowance
+from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import Status, code
@@ -50,12 +50,12 @@ def learn(far: FarSide, method: Method, origin: Origin, trial: Trial) -> FarSide
     return select(usable, after, far)
 
 
-def cross(far: FarSide, method: Method, search: SearchState) -> SearchState:
-    """`search`, ended on the far side if it has failed at a kink that is more than rounding."""
+def cross(far: FarSide, search: SearchState, rounding: Scalar) -> SearchState:
+    """`search`, ended on the far side if it has failed at a kink that is more than `rounding`."""
     origin, trial = search.origin, far.trial
     stalled, spent = (search.status == code(s) for s in (Status.STALLED, Status.MAX_EVALS))
     at_kink = (stalled & _is_gentle(far, origin)) | ((stalled | spent) & far.is_level)
-    is_visible = trial.step * (trial.slope - origin.slope) > allowance(origin, method.noise)
+    is_visible = trial.step * (trial.slope - origin.slope) > rounding
     status = jnp.asarray(code(Status.CROSSED_KINK))
     crossed = search._replace(step=trial.step, best=trial, status=status)
     return select(at_kink & is_visible, crossed, search)

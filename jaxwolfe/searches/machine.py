@@ -33,7 +33,7 @@ class SearchState(NamedTuple):
     status: Scalar
 
 
-def _longest_step(method: Method) -> Scalar:
+def longest_step(method: Method) -> Scalar:
     # Below the root of the largest float, a product with a slope or a direction stays finite.
     return jnp.minimum(method.max_step, float(jnp.finfo(method.max_step.dtype).max) ** 0.5)
 
@@ -45,7 +45,7 @@ def start(
     """Begin a search from φ(0) = `value` and φ'(0) = `slope`, with any measured `noise`."""
     origin = method.origin(history, value, slope)
     origin = origin if noise is None else origin._replace(noise=noise)
-    step = jnp.minimum(method.first_step(history, origin), _longest_step(method))
+    step = jnp.minimum(method.first_step(history, origin), longest_step(method))
     status = first_match(
         (~(jnp.isfinite(value) & jnp.isfinite(slope)), code(Status.NON_FINITE)),
         (slope > 0, code(Status.NOT_DESCENT)),
@@ -98,7 +98,7 @@ def _refuse(
     propose = functools.partial(method.propose, state.notes, origin, trial, unseen, count)
     unread = Proposal(state.notes, state.step, approximate)
     notes, step, stalled = choose(~approximate, propose, unread, unbatched)
-    longest = _longest_step(method)
+    longest = longest_step(method)
     capped = (trial.step >= longest) & (step > trial.step)
     stalled |= ~(step > 0)
     spent = count >= method.max_evals

@@ -66,7 +66,8 @@ class Method:
 
     def accepts(self, origin: Origin, trial: Trial) -> Flag:
         """Whether `trial` meets the conditions exactly."""
-        decreased = self.decrease_error(origin, trial) <= 0
+        # The required decrease can underflow to 0, and a level trial must still be refused.
+        decreased = (self.decrease_error(origin, trial) <= 0) & (trial.value < origin.reference)
         return decreased & (self.curvature_error(origin, trial) <= 0)
 
     def approximates(self, origin: Origin, trial: Trial) -> Flag:
@@ -144,6 +145,7 @@ class Method:
             name: options.as_scalar(name, value, dtype)
             for name, value in (self.defaults(eps) | given).items()
         }
+        options.check_rounded(self.requirements, given, dtype)
         valid = functools.reduce(operator.and_, (r.is_met(scalars) for r in self.requirements))
         library = jnp if is_traced(valid) else np
         budget = library.where(valid, scalars["max_evals"], np.zeros((), dtype))

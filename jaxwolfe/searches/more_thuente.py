@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select
-from jaxwolfe.searches.bracket import MIN_SHRINKAGE, out_of_points
+from jaxwolfe.searches.bracket import MIN_SHRINKAGE, is_contradictory, out_of_points
 from jaxwolfe.searches.conditions import Origin, Trial, allowance
 from jaxwolfe.searches.interpolation import cubic_minimum, quadratic_minimum, secant_root, split
 from jaxwolfe.searches.method import Proposal, WolfeMethod
@@ -42,9 +42,10 @@ class MoreThuente(WolfeMethod):
         best, other = notes.best, notes.other
         decreased = unseen | (self.decrease_error(origin, trial) <= 0)
         turned = notes.turned | (decreased & (trial.slope >= 0))
-        # A value lost in noise gives way to the one that the slopes imply.
-        implied = best.value + 0.5 * (trial.step - best.step) * (best.slope + trial.slope)
-        trial = trial._replace(value=jnp.where(unseen, implied, trial.value - origin.value))
+        limit = allowance(origin, self.noise)
+        trial = _denoised(
+            trial._replace(value=trial.value - origin.value), best, origin, unseen, limit
+        )
 
         # A lower trial without sufficient decrease is judged by its height over the Armijo line.
         tilted = ~turned & ~decreased & (trial.value <= best.value)
@@ -63,11 +64,26 @@ class MoreThuente(WolfeMethod):
             otherwise=split(low, high, count),
         )
 
-        narrow = -origin.slope * (high - low) <= allowance(origin, self.noise)
-        contradicted = narrow & (new_best.slope < 0) & (new_other.slope < 0)
+        contradicted = is_contradictory(new_best, new_other, origin, limit)
         stalled = contradicted | out_of_points(best, other, trial) | ~((step > low) & (step < high))
         width = jnp.abs(other.step - best.step)
         return Proposal(Interval(new_best, new_other, width, turned), step, stalled)
+
+
+def _denoised(trial: Trial, best: Trial, origin: Origin, unseen: Flag, limit: Scalar) -> Trial:
+    """`trial` with the value that the slopes imply, where its own would mislead.
+
+    That is where values and slopes both put it within noise of `best`, and its value either has no
+    digits left or rises although the slopes fall.
+    """
+    advance, change = trial.step - best.step, trial.value - best.value
+    has_no_digits = jnp.abs(change) <= 2 * jnp.finfo(change.dtype).eps * jnp.abs(origin.value)
+    misleads = has_no_digits | ((change > 0) & (advance * trial.slope < 0))
+    implied = best.value + 0.5 * advance * (best.slope + trial.slope)
+    expected = 0.5 * jnp.abs(advance) * jnp.maximum(jnp.abs(best.slope), jnp.abs(trial.slope))
+    is_noise = jnp.maximum(jnp.abs(change), expected) <= limit
+    is_noise |= unseen & (change == 0)  # The step may have moved nothing.
+    return trial._replace(value=jnp.where(is_noise & misleads, implied, trial.value))
 
 
 def _tilt(point: Trial, slope: Scalar) -> Trial:

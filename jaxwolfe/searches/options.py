@@ -50,6 +50,21 @@ def check_concrete(requirements: Iterable[Requirement], options: Mapping[str, Op
             raise ValueError(f"Expected {requirement.text}, got {got}.")
 
 
+def check_rounded(
+    requirements: Iterable[Requirement], options: Mapping[str, Option], dtype: np.dtype
+) -> None:
+    """Raise for a concrete option that is in range, but no longer once it is a `dtype`."""
+    for requirement in requirements:
+        given = {name: options[name] for name in requirement.names if name in options}
+        if is_traced(given):
+            continue
+        exact = {name: np.real(np.asarray(value)).astype(float) for name, value in given.items()}
+        rounded = {name: as_scalar(name, value, dtype) for name, value in given.items()}
+        if requirement.is_met(exact) and not requirement.is_met(rounded):
+            got = " and ".join(f"{name}={given[name]} is {rounded[name]}" for name in given)
+            raise ValueError(f"Expected {requirement.text}, but in {dtype} {got}.")
+
+
 def _as_real(name: str, value: Option) -> np.ndarray:
     if callable(value):
         raise TypeError(

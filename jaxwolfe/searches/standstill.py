@@ -1,0 +1,132 @@
+"""How a training loop goes on after a search that took no step.
+
+Given the same start, the next search would repeat the same trials, for ever. So a search that takes
+no step leaves a note, which holds the first trial of the next:
+
+- If every trial was too long and the budget ran out, the next search begins below the shortest.
+- Otherwise the line has nothing to offer. While the start stays the same, each search is one
+  *probe*, which goes on as a full search only if it gains more than rounding. Probes lengthen
+  until the tangent predicts a clear gain, so a direction far too short cannot freeze a loop either.
+
+A state cannot gain a field, so the note is one number. Its exponent gives the step. Its mantissa is
+a checksum of the start in the second case, and 1/2 in the first. A note of 0 says nothing.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxwolfe.common import Flag, Scalar, first_match, select
+from jaxwolfe.searches.conditions import Trial, allowance
+from jaxwolfe.searches.machine import SearchState, longest_step
+from jaxwolfe.searches.method import Method
+from jaxwolfe.searches.status import RUNNING, Status, code, succeeded
+
+CLEAR = 4.0
+"""A probe goes no further than where the tangent falls by this many times the rounding. On a
+parabola whose minimum is lower by a few times the rounding, that point is clearly lower too."""
+
+GROWTH = 128.0
+"""Nor does it go further than this many times a trial that changed nothing visible."""
+
+LAST_PLACES, SHORT = 16.0, 3
+"""Within about this many last places of the parameters, the slopes are rounding too, and a loop
+could wander for ever. So a step that small must be found within three trials, and not after a
+failure, unless its gain can be seen."""
+
+CHECKSUM_BITS = 22
+
+
+class Watch(NamedTuple):
+    """What a search in a loop keeps track of, for its note."""
+
+    resolution: Scalar
+    """The gain of a step that changes the parameters or the slopes only in their last place."""
+    rounding: Scalar
+    """The least gain that means anything."""
+    checksum: Scalar
+    """Of the start, as a number strictly between 1/2 and 1."""
+    follows_failure: Flag
+    is_probe: Flag
+    overshot: Flag
+    """Whether every trial so far was too long."""
+    is_cornered: Flag
+    """Whether some trial has shown that the line's minimum is within `LAST_PLACES` of the start."""
+    last_was_seen: Flag
+    """Whether the last trial changed the value by more than rounding."""
+
+
+def begin(
+    method: Method, search: SearchState, note: Scalar, resolution: Scalar, setting: Flag
+) -> tuple[SearchState, Watch]:
+    """A new `search`, with the first trial that the last one's `note` asks for.
+
+    `resolution` is the change of value that rounding the parameters can cause. `setting` is
+    whatever else decides how a search from this start ends.
+    """
+    origin, yes = search.origin, jnp.ones((), bool)
+    checksum = _checksum(origin.value, origin.slope, search.step, setting.astype(note.dtype))
+    mantissa, _ = jnp.frexp(note)
+    is_probe = mantissa == checksum
+    step = first_match(
+        (is_probe, jnp.minimum(note, longest_step(method))),
+        (mantissa == 0.5, jnp.minimum(note, search.step)),
+        otherwise=search.step,
+    )
+    # Near the smallest float, products underflow and leave a value or a slope few digits.
+    eps = jnp.finfo(step.dtype).eps
+    underflow = jnp.finfo(step.dtype).tiny / eps
+    has_vanished = jnp.maximum(jnp.abs(origin.value), -step * origin.slope) < underflow
+    watch = Watch(
+        resolution=jnp.maximum(resolution, eps * eps * jnp.abs(origin.value)),
+        rounding=jnp.maximum(allowance(origin, method.noise), jnp.maximum(resolution, underflow)),
+        checksum=checksum,
+        follows_failure=note > 0,
+        is_probe=is_probe | has_vanished,
+        overshot=yes,
+        is_cornered=~yes,
+        last_was_seen=yes,
+    )
+    return search._replace(step=step), watch
+
+
+def advance(
+    search: SearchState, watch: Watch, trial: Trial, moved: Flag
+) -> tuple[SearchState, Watch]:
+    """Take in the `trial` that `search` has just had. Ends the search if it has nothing to find."""
+    rise, predicted = trial.value - search.origin.value, -trial.step * search.origin.slope
+    is_seen = moved & ~(jnp.abs(rise) <= watch.rounding)
+    too_long = is_seen | (moved & ((predicted > CLEAR * watch.rounding) | (trial.slope > 0)))
+    is_near = predicted <= LAST_PLACES * watch.resolution
+    is_cornered = watch.is_cornered | (is_near & ((trial.slope > 0) | succeeded(search.status)))
+    is_late = search.num_evals + (~succeeded(search.status)).astype(jnp.int32) > SHORT
+    has_gained = search.origin.value - search.best.value > watch.rounding
+    gives_up = ~has_gained & (watch.is_probe | (is_cornered & (is_late | watch.follows_failure)))
+    status = jnp.asarray(code(Status.STALLED))
+    stalled = search._replace(step=trial.step, best=search.origin.as_trial(), status=status)
+    overshot = watch.overshot & too_long
+    watch = watch._replace(overshot=overshot, is_cornered=is_cornered, last_was_seen=is_seen)
+    return select(gives_up & (search.origin.slope < 0), stalled, search), watch
+
+
+def note_for_next(method: Method, search: SearchState, watch: Watch) -> Scalar:
+    """The note of a `search` that has ended. Its `step` is its last trial."""
+    origin, last = search.origin, search.step
+    is_spent = (search.num_evals >= method.max_evals) & (search.status != code(Status.STALLED))
+    clear = CLEAR * watch.rounding / -origin.slope
+    probe = jnp.minimum(clear, jnp.where(watch.last_was_seen, last, GROWTH * last))
+    resumes = is_spent & watch.overshot
+    _, exponent = jnp.frexp(jnp.where(resumes, 0.5 * last, probe))
+    note = jnp.ldexp(jnp.where(resumes, 0.5, watch.checksum), exponent)
+    stands = (search.best.step == 0) & (search.num_evals > 0) & (origin.slope < 0)
+    return jnp.where(stands & (search.status != RUNNING), note, 0)
+
+
+def _checksum(*numbers: Scalar) -> Scalar:
+    words = lax.bitcast_convert_type(jnp.stack(numbers), jnp.uint32).ravel()
+    mixed = jnp.zeros((), jnp.uint32)
+    for word in words:  # Multiplicative hashing, by 2³² over the golden ratio.
+        mixed = (mixed ^ word) * jnp.uint32(0x9E3779B1)
+    top = (mixed >> (32 - CHECKSUM_BITS)).astype(numbers[0].dtype)
+    return 0.5 + (top + 0.5) * 2.0 ** -(CHECKSUM_BITS + 1)
