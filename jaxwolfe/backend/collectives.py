@@ -25,7 +25,8 @@ def data_parallel_axes(jaxpr: Jaxpr, num_params: int) -> Axes:
     """The unchecked axes over which the first output combines the first `num_params` inputs."""
     if not (unchecked := _unchecked(_axes_inside(jaxpr))):
         return frozenset()
-    reaches = [frozenset() if i < num_params else None for i in range(len(jaxpr.invars))]
+    num_data = len(jaxpr.invars) - num_params
+    reaches: list[Reach] = [*[frozenset()] * num_params, *[None] * num_data]
     return unchecked & (_reaches(jaxpr, reaches)[0] or frozenset())
 
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxwolfe.backend.branches import choose
@@ -66,7 +67,7 @@ class SearchProblem(Problem):
     grad: Leaves | None
     aux: Leaves | None = None
     """The start's `value`, `grad` and `aux`, if known. Else the loop evaluates them first."""
-    doubts_grad: Flag | None = None
+    doubts_grad: Flag | np.bool_ | None = None
     """Whether to check `grad` against the objective, if a step passes on its slopes alone. From a
     wrong first slope, any tiny step seems to have flattened the line."""
     log_size: int = static(default=0)
@@ -78,16 +79,16 @@ class SearchProblem(Problem):
     link of the chain may have moved the parameters away from where it was evaluated."""
 
     def start(self) -> _State:
-        dtype, is_known = self.method.c1.dtype, self.aux is not None
-        blank = self.objective.placeholder(self.params)
-        start = Point(self.params, self.value, self.grad, self.aux) if is_known else blank
+        dtype, start = self.method.c1.dtype, self.objective.placeholder(self.params)
+        if self.value is not None and self.aux is not None:
+            start = Point(self.params, self.value, self.grad, self.aux)
         unused = jnp.full(self.log_size, jnp.nan, dtype)
         search, extras, sign = self._begin(start)
         return _State(
             search=search,
             extras=extras,
             sign=sign,
-            is_extra=jnp.asarray(not is_known),
+            is_extra=jnp.asarray(self.aux is None),
             grad=start.grad if self.method.store_grad else None,
             aux=start.aux,
             log=Trial(unused, unused, unused) if self.log_size else None,
