@@ -18,6 +18,7 @@ from benchmarks import (
     searches,
     soak,
     solves,
+    stiff,
     trust,
     trust_l1,
     warm,
@@ -52,7 +53,9 @@ def main():
     sections["held-out"] = held_out.main
     sections["bounds"] = bounds.beside_jaxopt
     sections["pool"] = scale.accelerator_pool
-    sections["networks"] = networks.losses
+    sections["networks"] = lambda: networks.errors(options.widths, options.seeds)
+    sections["kron-step"] = networks.kron_step_cost
+    sections["stiff"] = stiff.main
     sections["dense-step"] = networks.step_cost
     sections["l1"] = l1.main
     sections["relu"] = relu.main
@@ -67,6 +70,9 @@ def main():
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}")
     parser.add_argument("--seed", type=int, default=0, help="for trust")
     parser.add_argument("--draw", help="for trust: replay one draw, such as decay:17")
+    widths = {"type": int, "nargs": "+", "choices": networks.BUDGETS, "default": networks.BUDGETS}
+    parser.add_argument("--widths", **widths, help="for networks")
+    parser.add_argument("--seeds", type=int, default=networks.SEEDS, help="for networks")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(sections):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}")
@@ -74,7 +80,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__}, Optax {optax.__version__}, {jax.devices()[0].device_kind}")
     for name in options.sections or usual:
-        with jax.enable_x64(name not in ("minibatch", "relu")):
+        with jax.enable_x64(name not in ("minibatch", "relu", "networks", "kron-step")):
             sections[name]()
 
 

@@ -1,7 +1,8 @@
-"""Networks on all their data: the loss after a budget of evaluations, and the cost of a step."""
+"""Networks on all their data: the error after a budget of evaluations, and the cost of a step."""
 
-import functools
 import os
+import subprocess
+import sys
 import time
 
 import jax
@@ -12,90 +13,144 @@ import optax
 import jaxwolfe
 from benchmarks import network_problems, peers
 from benchmarks.report import mean, ms, table, times
+from benchmarks.soap import soap
 from benchmarks.timing import Timed, best_seconds, race
 
-BUDGET, SEEDS, UNKNOWNS = 3000, 3, 4000
+BUDGETS = {24: 3000, 44: 1500, 100: 1500, 256: 600}
+"""The evaluations for each width of the three hidden layers."""
+
+SOAP_RATES = 1e-3, 3e-3, 1e-2, 3e-2
+SEEDS, READINGS, UNKNOWNS = 3, 30, 4000
 PROBLEMS = network_problems.TUNED_ON + network_problems.HELD_OUT
 
 
-def by_minimize(loss, params, **options):
-    return jaxwolfe.minimize(loss, params, max_evals=BUDGET, **options).value
-
-
-def in_a_loop(opt, loss, params):
-    step = peers.training_step(opt, loss)
+def in_a_loop(opt, problem, starts, budget):
+    """For each start, the seconds of training and the error, at even counts of evaluations."""
+    step, error = peers.training_step(opt, problem.loss), jax.jit(problem.error)
 
     def counted(carry):
         params, state = step(carry[:2])
-        return (
-            params,
-            state,
-            carry[2] + jnp.maximum(optax.tree.get(state, "num_linesearch_steps"), 1),
-        )
+        return params, state, carry[2] + optax.tree.get(state, "num_linesearch_steps").clip(1)
 
-    start = params, opt.init(params), jnp.ones((), int)
-    return loss(jax.lax.while_loop(lambda carry: carry[2] < BUDGET, counted, start)[0])
+    def until(carry, limit):
+        return jax.lax.while_loop(lambda carry: carry[2] < limit, counted, carry)
+
+    def first(params):
+        return params, opt.init(params), jnp.ones((), int)
+
+    def history(carry):
+        seconds = 0
+        for reading in range(1, READINGS + 1):
+            started = time.perf_counter()
+            carry = jax.block_until_ready(compiled(carry, budget * reading // READINGS))
+            seconds += time.perf_counter() - started
+            yield seconds, error(carry[0])
+
+    compiled = jax.jit(until).lower(first(starts[0]), 0).compile()
+    return np.array([list(history(first(start))) for start in starts])
 
 
-def by_the_peer(loss, params):
+def by_minimize(problem, starts, budget):
+    solve = jax.jit(lambda start: jaxwolfe.minimize(problem.loss, start, max_evals=budget).params)
+    return [problem.error(solve(start)) for start in starts]
+
+
+def by_soap(problem, starts, budget):
+    """At the rate that gives the first start its least error."""
+
+    @jax.jit
+    def run(params, rate):
+        opt = soap(rate, budget)
+
+        def step(_, carry):
+            updates, state = opt.update(jax.grad(problem.loss)(carry[0]), carry[1])
+            return optax.apply_updates(carry[0], updates), state
+
+        return problem.error(jax.lax.fori_loop(0, budget, step, (params, opt.init(params)))[0])
+
+    tried = [run(starts[0], rate) for rate in SOAP_RATES]
+    best = np.nanargmin(tried)
+    return [tried[best], *(run(start, SOAP_RATES[best]) for start in starts[1:])]
+
+
+def by_the_dense_peer(problem, starts, budget):
     os.environ["SSBROYDEN_ENABLE_X64"] = "0"  # Or importing it would turn on float64.
     import optimistix
     import ssbroyden_optimistix
 
-    # Each of its steps is one evaluation.
-    solver, options = ssbroyden_optimistix.SSBroyden(rtol=0, atol=0), {"max_steps": BUDGET}
-    return loss(
-        optimistix.minimise(lambda x, _: loss(x), solver, params, throw=False, **options).value
-    )
+    @jax.jit
+    def solve(start):  # Each of its steps is one evaluation.
+        solver = ssbroyden_optimistix.SSBroyden(rtol=0, atol=0)
+        options = {"max_steps": budget, "throw": False}
+        return optimistix.minimise(lambda x, _: problem.loss(x), solver, start, **options).value
+
+    return [problem.error(solve(start)) for start in starts]
 
 
-CONTENDERS = {
-    "`optax.lbfgs`": functools.partial(in_a_loop, optax.lbfgs()),
-    "the peer": by_the_peer,
-    "`minimize`": by_minimize,
-    "`ssbroyden()` in a loop": functools.partial(in_a_loop, jaxwolfe.ssbroyden()),
-}
+def measure(problem, width, seeds):
+    """Each contender's errors by name, and how much sooner our loop reaches Optax's final one."""
+    starts = [network_problems.start(seed, width) for seed in range(seeds)]
+    given, is_small = (problem, starts, BUDGETS[width]), width == min(BUDGETS)
+    solver = jaxwolfe.ssbroyden if is_small else jaxwolfe.kron_lbfgs
+    theirs, ours = in_a_loop(optax.lbfgs(), *given), in_a_loop(solver(), *given)
+    errors = {"`optax.lbfgs`": theirs[:, -1, 1], "SOAP": by_soap(*given)}
+    if is_small:
+        errors["`ssbroyden-optimistix`"] = by_the_dense_peer(*given)
+    errors["`minimize`"] = by_minimize(*given)
+    errors[f"`{solver.__name__}()` in a loop"] = ours[:, -1, 1]
+    sooner = [
+        seconds / run[run[:, 1] <= target, 0].min(initial=np.inf)
+        for (seconds, target), run in zip(theirs[:, -1], ours, strict=True)
+    ]
+    return errors, np.median(sooner)
 
 
-def _timed(function, *args):
-    started = time.perf_counter()
-    return float(function(*args)), time.perf_counter() - started
-
-
-def measure(make):
-    """The median loss of each contender, and how much sooner `minimize` reaches that of Optax."""
-    loss, starts = make(0)[0], [make(seed)[1] for seed in range(SEEDS)]
-
-    def compiled(function, *args):
-        return jax.jit(function).lower(starts[0], *args).compile()
-
-    def until(params, target):
-        return by_minimize(loss, params, stop=lambda info: info.value <= target)
-
-    runs = [compiled(functools.partial(run, loss)) for run in CONTENDERS.values()]
-    results = np.array([[_timed(run, start) for start in starts] for run in runs])
-    reach, sooner = compiled(until, 0.0), []
-    for start, (target, seconds) in zip(starts, results[0].tolist(), strict=True):
-        value, ours = _timed(reach, start, target)
-        sooner.append(seconds / ours if value <= target else 0)
-    return np.median(np.nan_to_num(results[..., 0], nan=np.inf), axis=1), np.median(sooner)
-
-
-def losses():
-    for dtype in ("float64", "float32"):
-        with jax.enable_x64(dtype == "float64"):
-            found, sooner = map(np.array, zip(*map(measure, PROBLEMS), strict=True))
+def errors(widths, seeds):
+    for width in widths:
+        found, sooner = zip(*(measure(make(), width, seeds) for make in PROBLEMS), strict=True)
+        names = list(found[0])
+        # By problem, contender and seed.
+        errors = np.nan_to_num(np.array([list(each.values()) for each in found]), nan=np.inf)
         rows = [
-            [f"`{make.__name__}`", *(f"{value:.1e}" for value in row), times(ratio)]
-            for make, row, ratio in zip(PROBLEMS, found, sooner, strict=True)
+            [f"`{make.__name__}`", *(f"{np.median(e):.1e} ({e.max():.1e})" for e in row), times(x)]
+            for make, row, x in zip(PROBLEMS, errors, sooner, strict=True)
         ]
-        for name, base in ("Optax", found[:, 0]), ("the peer", found[:, 1]):
-            cells = [f"{mean(base / column):,.0f}×" for column in found.T[2:]]
-            rows.append(
-                [f"below {name}, mean", "", "", *cells, times(mean(sooner)) * (name == "Optax")]
-            )
-        header = [dtype, *CONTENDERS, "sooner"]
-        table(f"The loss after {BUDGET:,} evaluations", header, rows)
+        for peer, name in enumerate(names[:-2]):
+            ratios = [errors[:, peer] / errors[:, ours] for ours in (-2, -1)]
+            cells = [f"{times(mean(r.ravel()))} ({times(r.min())})" for r in ratios]
+            last = times(mean(sooner)) if peer == 0 else ""
+            rows.append([f"below {name}", *[""] * (len(names) - 2), *cells, last])
+        weights = optax.tree.size(network_problems.start(0, width))
+        title = f"The error after {BUDGETS[width]:,} evaluations: the median seed (the worst)"
+        table(title, [f"{weights:,} weights", *names, "sooner"], rows)
+
+
+def _step_over_optax(loss, start, steps=100):
+    def run(opt):
+        step = peers.training_step(opt, loss)
+        whole = lambda carry: jax.lax.fori_loop(0, steps, lambda _, c: step(c), carry)  # noqa: E731
+        return Timed(whole, (start, opt.init(start)))
+
+    runs, ratios = [run(jaxwolfe.kron_lbfgs()), run(optax.lbfgs())], []
+    for program in "", "import time\nend = time.time() + 120\nwhile time.time() < end: pass":
+        with subprocess.Popen([sys.executable, "-c", program]) as other:
+            ours, theirs = best_seconds([run.run for run in runs], rounds=1)
+            other.kill()
+        ratios.append(ours / theirs)
+    return ratios
+
+
+def kron_step_cost():
+    """On `poisson`, whose evaluations are cheap, so that the rotations weigh the most."""
+    loss, rows = network_problems.poisson().loss, []
+    for width in list(BUDGETS)[1:]:
+        start = network_problems.start(0, width)
+        weights = optax.tree.size(start)
+        states = [optax.tree.size(o.init(start)) for o in (jaxwolfe.kron_lbfgs(), optax.lbfgs())]
+        factors = [times(size / weights) for size in states]
+        rows.append([f"{weights:,}", *map(times, _step_over_optax(loss, start)), *factors])
+    header = ["weights", "a step over Optax's", "with another process busy"]
+    table("`kron_lbfgs()`", [*header, "state over the weights", "Optax's"], rows)
 
 
 def _step_in_minimize(solver, loss, x):

@@ -151,4 +151,4 @@ RELEASED_SOLVERS = [
     jaxwolfe.steepest_descent,
 ]
 """Those of which 0.1 and 0.2 have left fixtures."""
-SOLVERS = [*RELEASED_SOLVERS, jaxwolfe.ssbroyden]
+SOLVERS = [*RELEASED_SOLVERS, jaxwolfe.ssbroyden, jaxwolfe.kron_lbfgs]

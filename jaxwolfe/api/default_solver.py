@@ -7,7 +7,7 @@ from jaxwolfe.api import solvers
 from jaxwolfe.api.solvers import Solver
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.transforms import batch_size
-from jaxwolfe.directions import bfgs, ssbroyden
+from jaxwolfe.directions import bfgs, kron_lbfgs, ssbroyden
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops import curvature
 from jaxwolfe.loops.curvature import Curvature
@@ -20,6 +20,12 @@ FEW_UNKNOWNS = 32
 
 WORK_PER_ENTRY = 0.5
 """Beyond, an evaluation pays for the matrix if it does this much work for each of its entries."""
+
+SMALL_NETWORK = 4096
+"""Up to about here `ssbroyden` takes a network to a lower error than `kron_lbfgs` in equal time."""
+
+WORK_PER_ROTATION = 1 / 3
+"""With its gradient, an evaluation then costs as much as the rotations of `kron_lbfgs`."""
 
 MAX_BYTES = 1 << 30
 """The most that the matrices of a whole batch may take."""
@@ -39,10 +45,18 @@ _BY_LABEL = {
 def maker_of(hint: Curvature) -> Solver:
     """The solver that returned `hint`, with its default search."""
     ((label, leaves),) = hint.items()
-    if factory := _BY_LABEL.get(curvature.solver_name(label)):
+    name, suffix = curvature.solver_name(label), str(label).rpartition("_")[2]
+    if factory := _BY_LABEL.get(name):
         return factory()
     slots, *_ = getattr(leaves.get("0"), "shape", None) or (0,)
-    return solvers.lbfgs(max(slots - 1, 1))
+    if name == "LBFGS":
+        return solvers.lbfgs(max(slots - 1, 1))
+    if name == "KronLBFGS" and suffix.isdecimal():
+        return solvers.kron_lbfgs(max(slots - 1, 1), max_axis=int(suffix))
+    raise ValueError(
+        f"curvature has the label {label!r}, which names no solver of this version of jaxwolfe. "
+        "It must be the second result of minimize(..., return_curvature=True)."
+    )
 
 
 def by_cost(
@@ -60,20 +74,31 @@ def by_cost(
     if size <= FEW_UNKNOWNS:
         return solvers.bfgs()
     objective = trace()
-    # Along an L1 path, `bfgs` takes about half the evaluations of `ssbroyden`.
-    dense, most = solvers.ssbroyden, ssbroyden.MAX_UNKNOWNS
-    if is_penalised:
-        dense, most = solvers.bfgs, bfgs.MAX_UNKNOWNS
-    if size > most or cost.work(objective.jaxpr) < WORK_PER_ENTRY * size**2:
-        return solvers.lbfgs()
+    work = cost.work(objective.jaxpr)
 
-    # Only the problems in the lanes have a matrix, and an automatic width already goes by memory.
-    matrices, batched = 1, (objective.data, inputs)
+    def fits(entries: int) -> bool:
+        copies = _copies(objective, inputs, keeps_memory, width)
+        return copies * entries * vectors.scalar_dtype(params).itemsize <= MAX_BYTES
+
+    def suits_a_matrix(most: int) -> bool:
+        return size <= most and work >= WORK_PER_ENTRY * size**2 and fits(size**2)
+
+    if is_penalised:  # Along an L1 path, `bfgs` takes about half the evaluations of `ssbroyden`.
+        return solvers.bfgs() if suits_a_matrix(bfgs.MAX_UNKNOWNS) else solvers.lbfgs()
+    rotations, entries = kron_lbfgs.rotation_costs(params, kron_lbfgs.MAX_AXIS)
+    is_network = sum(sum(n > 1 for n in leaf.shape) >= 2 for leaf in params) >= 2
+    suits_rotations = is_network and work >= WORK_PER_ROTATION * rotations and fits(entries)
+    if suits_a_matrix(SMALL_NETWORK if suits_rotations else ssbroyden.MAX_UNKNOWNS):
+        return solvers.ssbroyden()
+    return solvers.kron_lbfgs() if suits_rotations else solvers.lbfgs()
+
+
+def _copies(objective: Objective, inputs: Any, keeps_memory: bool, width: int | None) -> int:
+    """How many memories a whole batch holds at once."""
+    batched = objective.data, inputs
     if keeps_memory:
-        matrices = COPIES * batch_size(batched)
-    elif objective.jaxpr.effects or mesh_axes.explicit_mesh(objective.data) is not None:
-        matrices = batch_size(batched)
-    elif width is not None:
-        matrices = min(width, batch_size(batched))
-    fits = matrices * size**2 * vectors.scalar_dtype(params).itemsize <= MAX_BYTES
-    return dense() if fits else solvers.lbfgs()
+        return COPIES * batch_size(batched)
+    if objective.jaxpr.effects or mesh_axes.explicit_mesh(objective.data) is not None:
+        return batch_size(batched)
+    # Only the problems in the lanes have one, and an automatic width already goes by memory.
+    return 1 if width is None else min(width, batch_size(batched))

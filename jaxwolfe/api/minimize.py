@@ -19,6 +19,7 @@ from jaxwolfe.loops.stopping import StopInfo, trace_stop
 from jaxwolfe.loops.watching import StepInfo, watcher_for
 from jaxwolfe.objective import penalty, trees
 from jaxwolfe.objective.bounds import read_box
+from jaxwolfe.objective.layout import Layout
 from jaxwolfe.objective.tracing import trace_objective
 
 
@@ -53,8 +54,8 @@ def minimize(
         params: The start: any pytree.
         solver: The default is `bfgs()` for up to 32 real unknowns. Beyond, it is `ssbroyden()` if
             an evaluation costs about as much as a pass over its matrix, and otherwise `lbfgs()`.
-            With `l1`, `bfgs()` takes the place of `ssbroyden()`. With a `curvature`, the default is
-            the solver that made it.
+            A network of more than 4,096 weights gets `kron_lbfgs()`. With `l1`, it is `bfgs()` or
+            `lbfgs()`. With a `curvature`, the default is the solver that made it.
         args: Further arguments of `fun`.
         gtol: Stop as soon as no component of the gradient is larger. By default a solve asks for
             1e-8 in float64, 1e-6 in float32 or 1e-4 in 16 bits, and also that nothing be left to
@@ -113,6 +114,7 @@ def minimize(
             leaves, lambda: objective, given, keeps, is_penalised, width
         )
     rule, method = parts_of(solver)
+    rule = rule.with_layout(Layout.of(leaves, skeleton))
     extras = {"keeps_memory": keeps, "watcher": watcher, "stop": test}
     problem = arguments.solve_problem(objective, leaves, box, rule, method, limits, **extras)
     if weights is None:

@@ -14,6 +14,7 @@ from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, select
 from jaxwolfe.loops import curvature
 from jaxwolfe.objective import inputs, integers, penalty, trees
+from jaxwolfe.objective.layout import Layout
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.objective.reuse import call_compiled
 from jaxwolfe.objective.tracing import trace_objective
@@ -88,7 +89,8 @@ def path(
             is_wanted = fit.success | (fit.status == code(Status.STOPPED))
             return select(is_wanted, lax.stop_gradient((found, learnt)), last), arrays
 
-        blank = curvature.to_carry(first, parts_of(options["solver"])[0], leaves)
+        rule = parts_of(options["solver"])[0].with_layout(Layout.of(leaves, skeleton))
+        blank = curvature.to_carry(first, rule, leaves)
         axes = mesh_axes.varying_axes(
             (values, [x for x in jax.tree.leaves(args) if isinstance(x, jax.Array)])
         )

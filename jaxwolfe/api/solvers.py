@@ -15,6 +15,7 @@ from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, PyTree, is_traced
 from jaxwolfe.directions.bfgs import BFGS
 from jaxwolfe.directions.conjugate_gradient import ConjugateGradient
+from jaxwolfe.directions.kron_lbfgs import MAX_AXIS, KronLBFGS
 from jaxwolfe.directions.lbfgs import LBFGS
 from jaxwolfe.directions.newton import Newton
 from jaxwolfe.directions.rule import Context, Rule, feasible_direction
@@ -23,6 +24,7 @@ from jaxwolfe.directions.steepest_descent import SteepestDescent
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import restricted
 from jaxwolfe.linalg.secant import free_change, pair_of
+from jaxwolfe.objective.layout import Layout
 from jaxwolfe.objective.reuse import differentiable
 from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.method import Method
@@ -62,12 +64,13 @@ class Solver(optax.GradientTransformationExtraArgs):
         self._rule, self._method = rule, method
         return self
 
-    def tree_flatten(self) -> tuple[tuple[Method], Rule]:
-        return (self._method,), self._rule
+    def tree_flatten(self) -> tuple[tuple[Method, Rule], None]:
+        return (self._method, self._rule), None
 
     @classmethod
-    def tree_unflatten(cls, rule: Rule, children: tuple[Method]) -> Self:
-        return cls(rule, *children)
+    def tree_unflatten(cls, _: None, children: tuple[Method, Rule]) -> Self:
+        method, rule = children
+        return cls(rule, method)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._rule, self._method)
@@ -80,7 +83,8 @@ def lbfgs(memory_size: int = 10, *, linesearch: LineSearch | None = None) -> Sol
     """Limited-memory BFGS from a learnt diagonal matrix.
 
     It is the two-loop recursion of `optax.scale_by_lbfgs`, which credits Nocedal and Wright. A step
-    without positive curvature is left out, so any search keeps it positive definite.
+    without positive curvature is left out, so any search keeps it positive definite. The diagonal
+    is used only where it fits clearly better than a scalar, as it does in raw units.
 
     Args:
         memory_size: How many of the last steps it learns from.
@@ -96,12 +100,34 @@ def lbfgs(memory_size: int = 10, *, linesearch: LineSearch | None = None) -> Sol
         >>> print(x.round(4))
         [3. 3.]
     """
-    if is_traced(memory_size):
-        return Solver(LBFGS(None), method_of(linesearch))
-    if isinstance(memory_size, LineSearch) or memory_size is None:
-        raise TypeError("memory_size must be a number. Pass a search as linesearch=.")
-    check_concrete([whole("memory_size", 1)], {"memory_size": memory_size})
-    return Solver(LBFGS(int(memory_size)), method_of(linesearch))
+    return Solver(LBFGS(memory_size=_size("memory_size", memory_size)), method_of(linesearch))
+
+
+def kron_lbfgs(
+    memory_size: int = 10, *, max_axis: int = MAX_AXIS, linesearch: LineSearch | None = None
+) -> Solver:
+    """Limited-memory BFGS for networks of any size, with a preconditioner learnt for each leaf.
+
+    Use it to train a smooth network on all its data, beyond the few thousand weights that suit
+    `ssbroyden`. It rotates each axis of each leaf into a basis in which the Hessian is nearly
+    diagonal, as Shampoo and SOAP do, but needs no learning rate. So keep the weights in their own
+    shapes: one long vector has nothing to rotate.
+
+    Args:
+        memory_size: How many of the last steps it learns from.
+        max_axis: A longer axis is not rotated. One that is takes two square matrices of its length.
+        linesearch: The default is that of `ssbroyden`, which in an Optax loop may raise the loss.
+
+    Examples:
+        >>> loss = lambda w: jnp.sum(jnp.cosh(w @ jnp.tri(3) - 1))
+        >>> fit = jaxwolfe.minimize(loss, jnp.zeros((2, 3)), solver=jaxwolfe.kron_lbfgs())
+        >>> print(f"{fit.value:.3f}", fit.success)
+        6.000 True
+    """
+    rule = KronLBFGS(
+        memory_size=_size("memory_size", memory_size), max_axis=_size("max_axis", max_axis)
+    )
+    return Solver(rule, _noisy_by_default(linesearch))
 
 
 def bfgs(*, linesearch: LineSearch | None = None) -> Solver:
@@ -124,9 +150,10 @@ def bfgs(*, linesearch: LineSearch | None = None) -> Solver:
 def ssbroyden(*, linesearch: LineSearch | None = None) -> Solver:
     """Al-Baali's self-scaled Broyden method, for at most 16,384 real unknowns.
 
-    Use it to train a smooth network on all its data, such as a physics-informed one. It keeps a
-    dense matrix with a row and a column for each unknown: 16 MB for 2,000 of them in float32. In a
-    jitted Optax loop, donate the state, so that the matrix is updated in place.
+    Use it to train a smooth network of a few thousand weights on all its data, such as a
+    physics-informed one. For a larger one, use `kron_lbfgs`. It keeps a dense matrix with a row and
+    a column for each unknown: 16 MB for 2,000 of them in float32. In a jitted Optax loop, donate
+    the state, so that the matrix is updated in place.
 
     Args:
         linesearch: The default is `strong_wolfe()`, with one addition for an Optax loop. Once
@@ -138,8 +165,7 @@ def ssbroyden(*, linesearch: LineSearch | None = None) -> Solver:
         >>> print(f"{fit.params:.3f}")
         3.142
     """
-    default = LineSearch(NoisyWolfe(**vars(method_of(None))))
-    return Solver(SSBroyden(), method_of(default if linesearch is None else linesearch))
+    return Solver(SSBroyden(), _noisy_by_default(linesearch))
 
 
 def conjugate_gradient(*, linesearch: LineSearch | None = None) -> Solver:
@@ -188,6 +214,20 @@ def steepest_descent(*, linesearch: LineSearch | None = None) -> Solver:
     return Solver(SteepestDescent(), method_of(default if linesearch is None else linesearch))
 
 
+def _size(name: str, size: Any) -> int | None:
+    """An option that sets the shape of the state. If it is traced, only `init` can object."""
+    if is_traced(size):
+        return None
+    if isinstance(size, LineSearch) or size is None:
+        raise TypeError(f"{name} must be a number. Pass a search as linesearch=.")
+    check_concrete([whole(name, 1)], {name: size})
+    return int(size)
+
+
+def _noisy_by_default(linesearch: LineSearch | None) -> Method:
+    return NoisyWolfe(**vars(method_of(None))) if linesearch is None else method_of(linesearch)
+
+
 def parts_of(solver: Solver) -> tuple[Rule, Method]:
     """What is behind a `solver=` argument."""
     if not isinstance(solver, Solver):
@@ -199,7 +239,8 @@ def parts_of(solver: Solver) -> tuple[Rule, Method]:
 
 
 def _init(rule: Rule, method: Method, params: PyTree) -> SolverState:
-    leaves, _ = transformation.split_masked(params)
+    leaves, skeleton = transformation.split_masked(params)
+    rule = rule.with_layout(Layout.of(leaves, skeleton))
     state = SolverState(
         last_params=vectors.zeros_like(leaves),
         last_grad=vectors.zeros_like(leaves),
@@ -231,6 +272,7 @@ def update_within(
     request, skeleton = transformation.read_request(
         method, bounds, updates, params, value, grad, value_fn, extra, True, rule.order == 2
     )
+    rule = rule.with_layout(Layout.of(request.params, skeleton))
     state = state._replace(search=transformation.flatten_state(state.search))
     scaled, state = _step(request, rule, state)
     search = transformation.restore_state(state.search, skeleton)
@@ -239,7 +281,7 @@ def update_within(
     )
 
 
-@differentiable(1)
+@differentiable()
 def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, SolverState]:
     """One iteration. The incoming updates are the gradient, as earlier links have left it."""
     params, grad = request.params, vectors.cast_like(request.updates, request.params)

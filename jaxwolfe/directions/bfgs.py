@@ -1,6 +1,5 @@
 """BFGS with a dense inverse Hessian."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose, seldom
-from jaxwolfe.common import Flag, PyTree, Scalar, select
+from jaxwolfe.common import Flag, PyTree, Scalar, pytree_class, select
 from jaxwolfe.directions import dense_start
 from jaxwolfe.directions.first import first_direction
 from jaxwolfe.directions.rule import Context, Rule, Step
@@ -67,7 +66,7 @@ class Notes(NamedTuple):
     """Whether the matrix comes from an earlier solve. It may be too small, but it has its shape."""
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_class
 class BFGS(Rule):
     def blank(self, params: PyTree) -> Model:
         return Model(dense_start.identity("bfgs", params, MAX_UNKNOWNS), jnp.zeros((), bool))

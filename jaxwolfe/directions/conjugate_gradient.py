@@ -1,10 +1,8 @@
 """Nonlinear conjugate gradients, with the Hestenes–Stiefel coefficient."""
 
-import dataclasses
-
 import jax.numpy as jnp
 
-from jaxwolfe.common import PyTree, select
+from jaxwolfe.common import PyTree, pytree_class, select
 from jaxwolfe.directions.rule import Context, Rule, repeat_decrease
 from jaxwolfe.linalg.vectors import add_scaled, dot, negate
 
@@ -12,7 +10,7 @@ MIN_DESCENT = 1e-3
 """A direction must keep this share of the gradient's own slope, or the method restarts."""
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_class
 class ConjugateGradient(Rule):
     """Needs no memory: the last step s is a multiple of the last direction."""
 

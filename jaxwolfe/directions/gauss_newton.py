@@ -1,13 +1,12 @@
 """The Gauss–Newton direction, with Levenberg–Marquardt damping on scaled columns."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.common import Flag, PyTree, Scalar, first_match, select
+from jaxwolfe.common import Flag, PyTree, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions import careful_step
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.linalg import conjugate_gradients, dense, qr
@@ -52,11 +51,11 @@ class Fit(NamedTuple):
     The damping is then needed, and the loop's own tests must say when the fit has ended."""
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_class
 class GaussNewton(Rule):
     """For params that are one real vector, and columns of this `height`."""
 
-    height: int
+    height: int = static()
 
     def blank(self, params: PyTree) -> Fit:
         (x,), zero = params, jnp.zeros((), params[0].dtype)
@@ -161,7 +160,7 @@ class GaussNewton(Rule):
         return memory.is_spent | (is_own & (settled | vanished))
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_class
 class MatrixFree(GaussNewton):
     """The same by conjugate gradients, which need only products with J and the column lengths."""
 

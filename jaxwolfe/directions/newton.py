@@ -1,10 +1,8 @@
 """Newton's direction by conjugate gradients on Hessian-vector products."""
 
-import dataclasses
-
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, PyTree, select
+from jaxwolfe.common import Flag, PyTree, pytree_class, select
 from jaxwolfe.directions.rule import Context, Rule
 from jaxwolfe.linalg import conjugate_gradients, vectors
 from jaxwolfe.linalg.secant import SecantPair
@@ -17,7 +15,7 @@ MAX_PRODUCTS = 200
 """Hessian-vector products for one direction. A solve cut short still gives a descent direction."""
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_class
 class Newton(Rule):
     """Its memory is one flag: whether the last search failed, so the gradient is next."""
 

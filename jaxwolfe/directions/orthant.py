@@ -5,14 +5,13 @@ and Gao. The rule then models the smooth loss alone. Its matrix has a quarter of
 what it has learnt outlasts a change of sign.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import PyTree
+from jaxwolfe.common import PyTree, pytree_class
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.linalg import halves, vectors
 from jaxwolfe.linalg.secant import SecantPair
@@ -20,7 +19,7 @@ from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.trees import Leaves
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_class
 class Orthant(Rule):
     inner: Rule
 

@@ -1,15 +1,15 @@
 """What a direction rule must define, and the pieces that several of them share."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, PyTree, Scalar
+from jaxwolfe.common import Flag, PyTree, Scalar, pytree_class
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box, restricted, without
 from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.objective.layout import Layout
 from jaxwolfe.objective.objective import Point
 
 
@@ -56,16 +56,27 @@ class Context(NamedTuple):
     """Which components are at an active bound. Their `grad` is 0, and their direction not read."""
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_class
 class Rule:
     """Gradients in, direction out. All vectors are at least 32 bits wide.
 
     A direction is scaled so that a step of 1 is the right first trial. Every search then suits
     every rule, including one that can only shorten its step.
+
+    A rule is a pytree. Its fields that are not `static` may be traced, and differ within a batch.
     """
 
     order: ClassVar[int] = 1
     """The highest derivative that it takes."""
+
+    def with_layout(self, layout: Layout) -> Self:
+        """This rule for one pytree of parameters. A rule that needs the tree keeps `layout`."""
+        return self
+
+    @property
+    def label_suffix(self) -> str:
+        """The options that a curvature's label must hold, since its arrays do not show them."""
+        return ""
 
     def blank(self, params: PyTree) -> Any:
         """The memory before any step. Users store it, in Optax states and as a curvature."""

@@ -5,7 +5,6 @@ coordinates H is the identity, a gradient g is Lᵀg, and the update only change
 last two gradients. So a step takes one product with Lᵀ and one with L.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
-from jaxwolfe.common import Flag, PyTree, Scalar, select
+from jaxwolfe.common import Flag, PyTree, Scalar, pytree_class, select
 from jaxwolfe.directions import dense_start
 from jaxwolfe.directions.first import first_direction
 from jaxwolfe.directions.rule import Context, Rule, Step
@@ -39,6 +38,16 @@ RETREAT = 0.7
 that is below `SHORTEST`. Mostly the cause is noise in the values, and the matrix is sound."""
 
 
+GENTLE, FEW_UNKNOWNS = 5.0, 32
+"""With more than a few unknowns N, the factor grows by at most 5/N in a step. Growth also reaches
+the directions that no step has explored. Without the limit, a network of 1,297 weights bends to fit
+its training points and is 40% to 130% wrong between them. With 10/N, one run in eight is 20 times
+worse than the rest."""
+
+SETTLED = 1e-3
+"""The limit relaxes once a step is less than this share of the parameters."""
+
+
 class Mapped(NamedTuple):
     """A gradient g, or a change of one, with Lᵀg and H·g."""
 
@@ -57,7 +66,7 @@ class Factor(NamedTuple):
     """Whether the matrix holds anything learnt since it was last dropped."""
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_class
 class SSBroyden(Rule):
     def blank(self, params: PyTree) -> Factor:
         matrix = Deferred.of(dense_start.identity("ssbroyden", params, MAX_UNKNOWNS))
@@ -85,7 +94,7 @@ class SSBroyden(Rule):
             change = Mapped(*map(jnp.subtract, grad, memory.last))
         else:  # The two gradients may have had different components taken out.
             change = _mapped(memory.matrix, vectors.ravel_real(pair.y)[0])
-        memory = _updated(memory._replace(last=grad), pair, change)
+        memory = _updated(memory._replace(last=grad), pair, change, context.params)
         first = functools.partial(first_direction, context, stretches=not context.in_solve)
         newton = restore(-memory.length * memory.last.image)
         return memory, choose(~memory.informed, first, newton, context.unbatched)
@@ -109,7 +118,7 @@ def _prepared(
     return Factor(matrix, grad, length, (memory.informed | is_first) & kept)
 
 
-def _updated(memory: Factor, pair: SecantPair, change: Mapped) -> Factor:
+def _updated(memory: Factor, pair: SecantPair, change: Mapped, params: PyTree) -> Factor:
     """Take in `pair`, whose y is `change`.
 
     Of L⁻¹s it uses the part in the plane of the gradients, which dot products give. That is all of
@@ -130,6 +139,7 @@ def _updated(memory: Factor, pair: SecantPair, change: Mapped) -> Factor:
     tangent = (vectors.dot(s, across.plain) * per_width) * (jnp.sqrt(square) / sy)
     a, h = jnp.maximum(jnp.square(tangent), eps), square / sy
     growth, stretch = _coefficients(a, h, s.size)
+    growth = jnp.minimum(growth, _most_growth(s, params))
     best = jnp.clip((1 + a) / h, SHORTEST, 1)
     length = memory.length * (best / memory.length) ** RATE
 
@@ -147,6 +157,14 @@ def _updated(memory: Factor, pair: SecantPair, change: Mapped) -> Factor:
     columns, rows = jnp.where(sound, columns, 0), jnp.where(sound, rows, 0)
     matrix = memory.matrix.updated(jnp.where(sound, growth, 1), columns, rows)
     return Factor(matrix, *select(sound, (after, length), (grad, memory.length)), memory.informed)
+
+
+def _most_growth(s: jax.Array, params: PyTree) -> Scalar | float:
+    if s.size <= FEW_UNKNOWNS:
+        return jnp.inf
+    x, s = jax.lax.stop_gradient((vectors.ravel_real(params)[0], s))
+    slack = jnp.fmax(SETTLED * jnp.linalg.norm(x) / jnp.linalg.norm(s), 1)
+    return 1 + GENTLE / s.size * slack
 
 
 def _coefficients(a: Scalar, h: Scalar, size: int) -> tuple[Scalar, Scalar]:

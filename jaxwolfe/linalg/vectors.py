@@ -14,8 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.cpu import sums
 from jaxwolfe.common import Flag, PyTree, Scalar
+
+MANY_LEAVES, SMALL_LEAF = 16, 4096
+"""With more leaves than the first, those of at most the second size are reduced as one."""
 
 
 def wide_dtype(dtype: Any) -> np.dtype:
@@ -83,8 +87,24 @@ def move(params: PyTree, step: Scalar, direction: PyTree) -> PyTree:
 def total(tree: PyTree) -> Scalar:
     """The sum of all the components of a real tree."""
     dtype = scalar_dtype(tree)
-    parts = [sums.total(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    return functools.reduce(jnp.add, parts)
+    return _reduce(tree, lambda leaf: sums.total(leaf).astype(dtype), jnp.add)
+
+
+def _reduce(tree: PyTree, of_leaf: Callable[[jax.Array], Scalar], combine: Any) -> Scalar:
+    """A reduction over all leaves. Many small ones are joined first, since each takes its own
+    kernels. And XLA would repeat a long chain of `combine` in every kernel that uses the result."""
+    leaves = jax.tree.leaves(tree)
+    if len(leaves) <= MANY_LEAVES:
+        return functools.reduce(combine, map(of_leaf, leaves))
+
+    def is_small(leaf: jax.Array) -> bool:
+        is_whole = mesh_axes.explicit_mesh(leaf) is None
+        return leaf.size <= SMALL_LEAF and leaf.dtype == leaves[0].dtype and is_whole
+
+    small = [leaf.ravel() for leaf in leaves if is_small(leaf)]
+    others = [of_leaf(leaf) for leaf in leaves if not is_small(leaf)]
+    joined = [of_leaf(jnp.concatenate(small))] if small else []
+    return jax.lax.optimization_barrier(functools.reduce(combine, joined + others))
 
 
 def dot(a: PyTree, b: PyTree) -> Scalar:
@@ -95,8 +115,7 @@ def dot(a: PyTree, b: PyTree) -> Scalar:
 def largest(tree: PyTree) -> Scalar:
     """The largest absolute component."""
     dtype = scalar_dtype(tree)
-    peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    return functools.reduce(jnp.maximum, peaks)
+    return _reduce(tree, lambda leaf: jnp.max(jnp.abs(leaf), initial=0).astype(dtype), jnp.maximum)
 
 
 def unit_scale(grad: PyTree) -> Scalar:

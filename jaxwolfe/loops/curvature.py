@@ -23,7 +23,7 @@ Curvature = dict[str, dict[str, jax.Array]]
 
 def label(rule: Rule, params: Leaves) -> str:
     shapes = zlib.crc32(str([leaf.shape for leaf in params]).encode())
-    return f"{type(rule).__name__}_{vectors.size(params)}_{shapes:08x}"
+    return f"{type(rule).__name__}_{vectors.size(params)}_{shapes:08x}{rule.label_suffix}"
 
 
 def solver_name(label: str) -> str:
@@ -47,7 +47,7 @@ def checked(curvature: Any) -> Curvature | None:
     return curvature
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit
 def to_carry(hint: Curvature | None, rule: Rule, params: Leaves) -> Curvature:
     """`hint`, or a blank one, with exactly the types that a solve from `params` returns."""
     name, packed = label(rule, params), vectors.widen(packer(params)(params))
@@ -60,7 +60,11 @@ def adopt(curvature: Curvature, label: str, rule: Rule, params: Leaves) -> Any:
     found, expected = (jax.tree.map(jnp.shape, c) for c in (curvature, export(blank, label)))
     if found != expected:
         theirs, ours = (str(name).split("_")[:2] for name in (*curvature, label))
-        cause = "another solver" if theirs[0] != ours[0] else "other shapes or another memory_size"
+        cause = (
+            "another solver"
+            if theirs[0] != ours[0]
+            else "other shapes or another memory_size or max_axis"
+        )
         raise ValueError(
             f"curvature comes from {cause}: it is {' for '.join(theirs)} unknowns, and this solve "
             f"is {' for '.join(ours)}. To give each problem of a batch its own, map over it."

@@ -66,7 +66,7 @@ class _State(NamedTuple):
 
 @pytree_class
 class SolveProblem(Problem):
-    rule: Rule = static()
+    rule: Rule
     method: Method
     measures_noise: bool = static()
     gtol_is_given: bool = static()

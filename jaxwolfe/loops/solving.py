@@ -36,7 +36,7 @@ def run_penalised(
     weights = packer(problem.params)(weights)
     start, weights, box = penalty.split(packed.params, weights, packed.box)
     objective = penalty.Penalised.of(packed.objective, start, weights)
-    rule = Orthant(problem.rule)
+    rule = Orthant(inner=problem.rule)
     split = dataclasses.replace(packed, objective=objective, params=start, box=box, rule=rule)
     solution = run_solve(split, hint, width)
     return solution._replace(point=unpack(objective.as_given(solution.point)))

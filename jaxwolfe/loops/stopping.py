@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
 from jaxwolfe.common import Flag, PyTree, Scalar, check_function, pytree_class, static
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective import trees
+from jaxwolfe.objective.layout import unpacked
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.objective.program import Program, stage
 from jaxwolfe.objective.trees import Leaves, Skeleton
@@ -34,15 +34,11 @@ class Stop:
 
     data: list[Any]
     program: Program = static()
-    num_leaves: int = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
 
     def says_yes(self, num_iters: Scalar, point: Point, last_value: Scalar) -> Flag:
-        params, grad = point.params, point.grad
-        assert grad is not None
-        if len(params) != self.num_leaves:  # They are packed into one vector.
-            kinds: list[Any] = [var.aval for var in self.program.jaxpr.invars[: self.num_leaves]]
-            unravel = ravel_pytree([jnp.zeros(kind.shape, kind.dtype) for kind in kinds])[1]
-            params, grad = unravel(params[0]), unravel(grad[0])
+        assert point.grad is not None
+        params, grad = unpacked(point.params, self.shapes), unpacked(point.grad, self.shapes)
         info = *params, point.value, *grad, *point.aux, last_value, num_iters
         return self.program(*info, *self.data)[0]
 
@@ -74,7 +70,7 @@ def trace_stop(
             "stop is traced, not called. Combine its tests with & and |, not and and or."
         )
         raise
-    return Stop(data=data, program=program, num_leaves=len(params))
+    return Stop(data=data, program=program, shapes=tuple(leaf.shape for leaf in params))
 
 
 def _checked(answer: Any) -> Flag:

@@ -38,7 +38,7 @@ class TrainingSearch(SearchProblem):
     distrusts_start = True
 
     def after_start(self, search: SearchState, grad: Leaves) -> tuple[SearchState, _Extras]:
-        resolution = self._resolution(grad).astype(search.step.dtype)
+        resolution = -search.origin.slope * self._last_place(grad).astype(search.step.dtype)
         search, watch = standstill.begin(
             self.method, search, self.note, resolution, self.is_contradicted
         )
@@ -77,16 +77,12 @@ class TrainingSearch(SearchProblem):
         changes: dict[str, Any] = {"direction": direction}
         return dataclasses.replace(self, **changes), sign
 
-    def _resolution(self, grad: Leaves) -> Scalar:
-        """The change of value if each parameter that moves were changed in its last place."""
-        parts = [
-            jnp.where(p == 0, 0, vectors.epsilon(x) * jnp.abs(wide) * jnp.abs(g))
-            for x, wide, g, p in zip(
-                self.params,
-                vectors.widen(self.params),
-                vectors.widen(grad),
-                self.direction,
-                strict=True,
-            )
-        ]
-        return vectors.total(parts)
+    def _last_place(self, grad: Leaves) -> Scalar:
+        """The step that changes the parameters in their last place, as the gradient weighs them."""
+        params, grad, direction = (
+            list(map(jnp.abs, vectors.widen(tree))) for tree in (self.params, grad, self.direction)
+        )
+        weights = without([p == 0 for p in direction], grad)
+        places = [vectors.epsilon(x) * size for x, size in zip(self.params, params, strict=True)]
+        length = vectors.dot(weights, direction)
+        return jnp.where(length > 0, vectors.dot(weights, places) / length, 0)

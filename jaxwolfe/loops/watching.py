@@ -14,6 +14,7 @@ from jax import lax
 from jaxwolfe.backend import host
 from jaxwolfe.common import Flag, PyTree, Scalar, check_function, load_tqdm, pytree_class, static
 from jaxwolfe.objective import trees
+from jaxwolfe.objective.layout import unpacked
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.program import is_eager
 from jaxwolfe.objective.trees import Leaves, Skeleton
@@ -43,19 +44,13 @@ class _Host:
     def hear(self, stepped: bool, ended: bool, num_iters: int, point: Any, fixed: Any) -> None:
         if self.callback is not None and stepped:
             skeleton = Skeleton(self.structure, self.taken, tuple(self.settings.fill(fixed)))
-            grad = skeleton.fill_only(leaf.conj() for leaf in self._unpacked(point.grad))
-            params = skeleton.fill(self._unpacked(point.params))
+            grad = skeleton.fill_only(leaf.conj() for leaf in unpacked(point.grad, self.shapes))
+            params = skeleton.fill(unpacked(point.params, self.shapes))
             with self.jax_settings():
                 self.callback(StepInfo(int(num_iters), params, point.value[()], grad))
         if self.tqdm is not None and (stepped or ended):
             with self.lock:
                 self._show(point, stepped, ended)
-
-    def _unpacked(self, leaves: list[Any]) -> list[Any]:
-        if len(leaves) == len(self.shapes):
-            return leaves
-        parts = np.split(leaves[0], np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes]))
-        return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=False)]
 
     def _show(self, point: Any, stepped: bool, ended: bool) -> None:
         if self.bar is None:

@@ -54,6 +54,8 @@ def cross(far: FarSide, search: SearchState, rounding: Scalar) -> SearchState:
     """`search`, ended on the far side if it has failed at a kink that is more than `rounding`."""
     origin, trial = search.origin, far.trial
     stalled, spent = (search.status == code(s) for s in (Status.STALLED, Status.MAX_EVALS))
+    # Two trials of about the same length have level slopes in a bowl too.
+    spent &= search.step * LEVEL**2 <= trial.step
     at_kink = (stalled & _is_gentle(far, origin)) | ((stalled | spent) & far.is_level)
     is_visible = trial.step * (trial.slope - origin.slope) > rounding
     status = jnp.asarray(code(Status.CROSSED_KINK))

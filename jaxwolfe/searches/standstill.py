@@ -9,7 +9,7 @@ no step leaves a note, which holds the first trial of the next:
   until the tangent predicts a clear gain, so a direction far too short cannot freeze a loop either.
 
 A state cannot gain a field, so the note is one number. Its exponent gives the step. Its mantissa is
-a checksum of the start in the second case, and 1/2 in the first. A note of 0 says nothing.
+a checksum of the start in the second case, and 0 in the first. A note of 0 says nothing.
 """
 
 from typing import NamedTuple
@@ -35,7 +35,8 @@ LAST_PLACES, SHORT = 16.0, 3
 could wander for ever. So a step that small must be found within three trials, and not after a
 failure, unless its gain can be seen."""
 
-CHECKSUM_BITS = 22
+CHECKSUM_BITS = 23
+"""Those of a float32 mantissa, since a state may store the note as one."""
 
 
 class Watch(NamedTuple):
@@ -46,7 +47,7 @@ class Watch(NamedTuple):
     rounding: Scalar
     """The least gain that means anything."""
     checksum: Scalar
-    """Of the start, as a number strictly between 1/2 and 1."""
+    """Of the start, as the bits of a mantissa. It is never 0."""
     follows_failure: Flag
     is_probe: Flag
     overshot: Flag
@@ -62,16 +63,16 @@ def begin(
 ) -> tuple[SearchState, Watch]:
     """A new `search`, with the first trial that the last one's `note` asks for.
 
-    `resolution` is the change of value that rounding the parameters can cause. `setting` is
+    `resolution` is the gain of a step that changes the parameters in their last place. `setting` is
     whatever else decides how a search from this start ends.
     """
     origin, yes = search.origin, jnp.ones((), bool)
     checksum = _checksum(origin.value, origin.slope, search.step, setting.astype(note.dtype))
-    mantissa, _ = jnp.frexp(note)
+    mantissa = _bits(note) & _mantissa_mask(note)
     is_probe = mantissa == checksum
     step = first_match(
         (is_probe, jnp.minimum(note, longest_step(method))),
-        (mantissa == 0.5, jnp.minimum(note, search.step)),
+        ((note > 0) & (mantissa == 0), jnp.minimum(note, search.step)),
         otherwise=search.step,
     )
     # Near the smallest float, products underflow and leave a value or a slope few digits.
@@ -103,22 +104,30 @@ def advance(
     is_late = search.num_evals + (~succeeded(search.status)).astype(jnp.int32) > SHORT
     has_gained = search.origin.value - search.best.value > watch.rounding
     gives_up = ~has_gained & (watch.is_probe | (is_cornered & (is_late | watch.follows_failure)))
-    status = jnp.asarray(code(Status.STALLED))
-    stalled = search._replace(step=trial.step, best=search.origin.as_trial(), status=status)
+    gives_up &= search.origin.slope < 0
+    status = jnp.where(gives_up, code(Status.STALLED), search.status)
+    # A failed search that kept a gain of mere rounding would have the loop try again for ever.
+    has_failed = (status == code(Status.STALLED)) | (status == code(Status.MAX_EVALS))
+    search = search._replace(
+        step=jnp.where(gives_up, trial.step, search.step),
+        best=select(has_failed & ~has_gained, search.origin.as_trial(), search.best),
+        status=status,
+    )
     overshot = watch.overshot & too_long
     watch = watch._replace(overshot=overshot, is_cornered=is_cornered, last_was_seen=is_seen)
-    return select(gives_up & (search.origin.slope < 0), stalled, search), watch
+    return search, watch
 
 
 def note_for_next(method: Method, search: SearchState, watch: Watch) -> Scalar:
     """The note of a `search` that has ended. Its `step` is its last trial."""
     origin, last = search.origin, search.step
-    is_spent = (search.num_evals >= method.max_evals) & (search.status != code(Status.STALLED))
+    count = search.num_evals.astype(last.dtype)
+    is_spent = (count >= method.max_evals) & (search.status != code(Status.STALLED))
     clear = CLEAR * watch.rounding / -origin.slope
-    probe = jnp.minimum(clear, jnp.where(watch.last_was_seen, last, GROWTH * last))
+    probe = jnp.fmin(clear, jnp.where(watch.last_was_seen, last, GROWTH * last))
     resumes = is_spent & watch.overshot
-    _, exponent = jnp.frexp(jnp.where(resumes, 0.5 * last, probe))
-    note = jnp.ldexp(jnp.where(resumes, 0.5, watch.checksum), exponent)
+    exponent = _bits(jnp.where(resumes, 0.5 * last, probe)) & ~_mantissa_mask(last)
+    note = lax.bitcast_convert_type(exponent | jnp.where(resumes, 0, watch.checksum), last.dtype)
     stands = (search.best.step == 0) & (search.num_evals > 0) & (origin.slope < 0)
     return jnp.where(stands & (search.status != RUNNING), note, 0)
 
@@ -128,5 +137,13 @@ def _checksum(*numbers: Scalar) -> Scalar:
     mixed = jnp.zeros((), jnp.uint32)
     for word in words:  # Multiplicative hashing, by 2³² over the golden ratio.
         mixed = (mixed ^ word) * jnp.uint32(0x9E3779B1)
-    top = (mixed >> (32 - CHECKSUM_BITS)).astype(numbers[0].dtype)
-    return 0.5 + (top + 0.5) * 2.0 ** -(CHECKSUM_BITS + 1)
+    top = ((mixed >> (32 - CHECKSUM_BITS)) | 1).astype(_bits(numbers[0]).dtype)
+    return top << (jnp.finfo(numbers[0].dtype).nmant - CHECKSUM_BITS)
+
+
+def _bits(number: Scalar) -> Scalar:
+    return lax.bitcast_convert_type(number, f"uint{8 * number.dtype.itemsize}")
+
+
+def _mantissa_mask(number: Scalar) -> Scalar:
+    return jnp.asarray(2 ** jnp.finfo(number.dtype).nmant - 1, _bits(number).dtype)

@@ -1,0 +1,209 @@
+"""Limited-memory BFGS from a first matrix that is diagonal in a learnt basis for each leaf.
+
+The basis is one rotation for each axis, as in Shampoo and SOAP. Those learn from gradients. This
+learns from ŷ = y/√(s·y), because ŷŷᵀ is what a BFGS update adds to the Hessian.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxwolfe.backend.branches import seldom
+from jaxwolfe.common import Flag, PyTree, Scalar, pytree_class, select, static
+from jaxwolfe.directions import two_loop
+from jaxwolfe.directions.rule import Context, Rule, Step
+from jaxwolfe.directions.two_loop import Ring
+from jaxwolfe.linalg import eigenbasis, vectors
+from jaxwolfe.linalg.secant import SecantPair
+from jaxwolfe.objective.layout import Layout
+from jaxwolfe.objective.trees import Leaves
+
+MAX_AXIS = 512
+
+DECAY = 0.95
+"""Of the running means."""
+
+PERIOD = 10
+"""The bases are turned once in so many steps."""
+
+DAMPING_DECAY, MIN_DAMPING = 0.8, 1e-3
+"""The damping falls from 1 by the first factor at each step, down to the second. With a lower floor
+the loss ends as low, but the weights can run along directions that the data do not see."""
+
+WARM_UP = 50
+"""The first steps are those of plain L-BFGS, which in that time solves a penalty term. Without
+them, that takes up to 15 times the evaluations. A network loses nothing by them."""
+
+MARGIN = 2.0
+"""How much better than a scalar the preconditioner must fit the newest pair. Without this test, the
+error of a network ends about twice as high."""
+
+PerAxis = list[jax.Array | None]
+"""A square matrix for each axis of a leaf, or `None` for an axis that is not rotated."""
+
+
+class Preconditioner(NamedTuple):
+    """Each list has an entry for each of the user's leaves."""
+
+    factors: list[PerAxis]
+    """The running mean of ŷ, contracted with itself over all the other axes."""
+    bases: list[PerAxis]
+    """The eigenvectors of `factors`."""
+    squares: Leaves
+    """The running mean of the square of ŷ in those bases."""
+    num_pairs: Scalar
+
+
+class Memory(NamedTuple):
+    ring: Ring
+    preconditioner: Preconditioner
+    scale: Scalar
+    """The factor of the first matrix, such that ŷ·H₀ŷ = 1 for the newest pair."""
+    is_used: Flag
+    """Whether the preconditioner fits that pair. Otherwise H₀ is `scale` times the identity."""
+
+
+@pytree_class
+class KronLBFGS(Rule):
+    memory_size: int | None = static()
+    max_axis: int | None = static()
+    """Both are `None` if they were traced. Only `blank` needs them."""
+    layout: Layout | None = static(default=None)
+
+    def with_layout(self, layout: Layout) -> Self:
+        return dataclasses.replace(self, layout=layout)
+
+    @property
+    def label_suffix(self) -> str:
+        return f"_{self.max_axis}"
+
+    def blank(self, params: Leaves) -> Memory:
+        ring = Ring.blank(params, self.memory_size)
+        scale, is_used = jnp.ones((), ring.weights.dtype), jnp.zeros((), bool)
+        return Memory(ring, self._blank_preconditioner(params), scale, is_used)
+
+    def mend(self, memory: Memory) -> Memory:
+        return memory._replace(ring=memory.ring.mended())
+
+    def learn(
+        self, memory: Memory, pair: SecantPair, forget: Flag, unbatched: bool = False
+    ) -> Memory:
+        """A failed search costs the pairs alone. Mostly its cause is noise in the values."""
+        learnt = functools.partial(self._learnt, memory.preconditioner, lax.stop_gradient(pair))
+        kept = memory.preconditioner, memory.scale, memory.is_used
+        return Memory(memory.ring.with_pair(pair, forget), *seldom(pair.is_usable, learnt, kept))
+
+    def learn_in_solve(
+        self, memory: Memory, notes: None, pair: SecantPair, step: Step
+    ) -> tuple[Memory, None]:
+        blank = functools.partial(self._blank_preconditioner, pair.s)
+        kept = seldom(step.starts_over, blank, memory.preconditioner)
+        return self.learn(memory._replace(preconditioner=kept), pair, step.forget), None
+
+    def direction(self, memory: Memory, context: Context) -> PyTree:
+        bases, diagonal = memory.preconditioner.bases, _diagonal(memory.preconditioner)
+
+        def first_matrix(vector: Leaves) -> Leaves:
+            rotated = map(_rotated, self._split(vector), bases)
+            scaled = map(jnp.divide, rotated, diagonal)
+            image = self._joined(list(map(_rotated_back, scaled, bases)), vector)
+            return vectors.scale(memory.scale, select(memory.is_used, image, vector))
+
+        return two_loop.direction(memory.ring, first_matrix, context)
+
+    def _blank_preconditioner(self, params: Leaves) -> Preconditioner:
+        leaves, longest = self._split(params), two_loop.known("max_axis", self.max_axis)
+
+        def identities(leaf: jax.Array) -> PerAxis:
+            return [
+                jnp.eye(size, dtype=leaf.dtype) if 1 < size <= longest else None
+                for size in leaf.shape
+            ]
+
+        bases, num_pairs = list(map(identities, leaves)), jnp.zeros((), jnp.int32)
+        return Preconditioner(
+            vectors.zeros_like(bases), bases, vectors.zeros_like(leaves), num_pairs
+        )
+
+    def _learnt(self, old: Preconditioner, pair: SecantPair) -> tuple[Preconditioner, Scalar, Flag]:
+        """The preconditioner after a usable `pair`, with the `scale` and `is_used` of `Memory`."""
+        s, y = (self._split(vectors.scale(lax.rsqrt(pair.sy), x)) for x in (pair.s, pair.y))
+        ss, yy = vectors.dot(s, s), vectors.dot(y, y)
+        y_in_range = select(jnp.isfinite(yy), y, vectors.zeros_like(y))
+        factors = jax.tree.map(
+            _running_mean, old.factors, list(map(_contractions, y_in_range, old.factors))
+        )
+        turned = functools.partial(jax.tree.map, eigenbasis.improved, old.bases, factors)
+        bases = seldom(old.num_pairs % PERIOD == 0, turned, old.bases)
+        of_s, of_y = ([jnp.square(x) for x in map(_rotated, v, bases)] for v in (s, y_in_range))
+        squares = list(map(_running_mean, old.squares, of_y))
+        new = Preconditioner(factors, bases, squares, old.num_pairs + 1)
+
+        diagonal = _diagonal(new)
+        y_h_y = vectors.total(list(map(jnp.divide, of_y, diagonal)))
+        misfit = y_h_y * vectors.dot(of_s, diagonal)
+        is_used = (new.num_pairs > WARM_UP) & (misfit > 0) & (MARGIN * misfit < yy * ss)
+        return new, 1 / jnp.where(is_used, y_h_y, yy), is_used
+
+    def _split(self, vector: Leaves) -> Leaves:
+        """The user's leaves. A complex one gets a last axis for its two parts."""
+        assert self.layout is not None
+        leaves = jax.tree.leaves(self.layout.unpack(vector))
+        return [jnp.stack([x.real, x.imag], -1) if jnp.iscomplexobj(x) else x for x in leaves]
+
+    def _joined(self, leaves: Leaves, like: Leaves) -> Leaves:
+        assert self.layout is not None
+        whole = [
+            x if x.ndim == len(shape) else lax.complex(x[..., 0], x[..., 1])
+            for x, shape in zip(leaves, self.layout.shapes, strict=True)
+        ]
+        return self.layout.pack(whole, like)
+
+
+def rotation_costs(params: Leaves, max_axis: int) -> tuple[int, int]:
+    """The multiply-adds of a step's rotations, and the entries of the factors and bases."""
+    axes = [(n, leaf.size) for leaf in params for n in leaf.shape if 1 < n <= max_axis]
+    # Five products with the leaf, and a dozen of square matrices for a new basis.
+    work = sum(5 * n * size + 12 * n**3 // PERIOD for n, size in axes)
+    return work, sum(2 * n**2 for n, _ in axes)
+
+
+def _diagonal(preconditioner: Preconditioner) -> Leaves:
+    """The Hessian's diagonal in the learnt bases, relative to its mean, and damped."""
+    squares = preconditioner.squares
+    total = vectors.total(squares)
+    damping = jnp.maximum(
+        DAMPING_DECAY ** preconditioner.num_pairs.astype(total.dtype), MIN_DAMPING
+    )
+    per_mean = jnp.where(total > 0, vectors.size(squares) / total, 0)
+    return [x + damping.astype(x.dtype) for x in vectors.scale(per_mean, squares)]
+
+
+def _running_mean(old: jax.Array, new: jax.Array) -> jax.Array:
+    return DECAY * old + (1 - DECAY) * new
+
+
+def _contractions(leaf: jax.Array, like: PerAxis) -> PerAxis:
+    def over_the_others(axis: int) -> jax.Array:
+        others = [other for other in range(leaf.ndim) if other != axis]
+        return jnp.tensordot(leaf, leaf, (others, others), precision="highest")
+
+    return [None if matrix is None else over_the_others(axis) for axis, matrix in enumerate(like)]
+
+
+def _rotated(leaf: jax.Array, bases: PerAxis) -> jax.Array:
+    """`leaf` in the coordinates of `bases`."""
+    for axis, basis in enumerate(bases):
+        if basis is not None:
+            leaf = jnp.moveaxis(
+                jnp.tensordot(leaf, basis, (axis, 0), precision="highest"), -1, axis
+            )
+    return leaf
+
+
+def _rotated_back(leaf: jax.Array, bases: PerAxis) -> jax.Array:
+    return _rotated(leaf, jax.tree.map(jnp.transpose, bases))
