@@ -110,12 +110,12 @@ def _sweep_of_runs(loss, starts, data, linesearch, from_state, steps):
     return Timed(jax.vmap(run), starts, data)
 
 
-def past_convergence(steps=500):
+def past_convergence(steps=300):
     """`vmap` of an `optax.lbfgs` loop of fixed length, in float32. Most runs converge early."""
     rows = []
     for make in workloads.logistic, workloads.poisson, workloads.curvefit:
         with jax.enable_x64(False):
-            work = make(128)
+            work = make(32)
             variants = [
                 (peers.zoom(), optax.value_and_grad_from_state),
                 (jaxwolfe.strong_wolfe(), optax.value_and_grad_from_state),
@@ -132,7 +132,7 @@ def past_convergence(steps=500):
         )
     header = ["workload", "Optax's zoom", "`strong_wolfe()`", "and our `value_and_grad_from_state`"]
     header += ["runs that end higher", "lower"]
-    table(f"128 runs of {steps} steps under `vmap`", header, rows)
+    table(f"32 runs of {steps} steps under `vmap`", header, rows)
 
 
 def training_step():
