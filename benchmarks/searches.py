@@ -113,7 +113,7 @@ def _sweep_of_runs(loss, starts, data, linesearch, from_state, steps):
 def past_convergence(steps=300):
     """`vmap` of an `optax.lbfgs` loop of fixed length, in float32. Most runs converge early."""
     rows = []
-    for make in workloads.logistic, workloads.poisson, workloads.curvefit:
+    for make in workloads.MAIN:
         with jax.enable_x64(False):
             work = make(32)
             variants = [
@@ -124,11 +124,12 @@ def past_convergence(steps=300):
             runs = [_sweep_of_runs(work.loss, work.starts, work.data, *v, steps) for v in variants]
             race(runs, rounds=3)
         zoom, *ours = runs
-        excess = (ours[0].result - zoom.result) / abs(zoom.result)
+        # A minimum of 0 leaves only rounding, which is no difference.
+        excess = (ours[0].result - zoom.result) / jnp.maximum(abs(zoom.result), 1e-3)
         cells = [f"{ms(run.seconds)}, {times(zoom.seconds / run.seconds)}" for run in ours]
         rows.append(
-            [f"`{make.__name__}`", ms(zoom.seconds), *cells, f"{jnp.sum(excess > 1e-5)}"]
-            + [f"{jnp.sum(~(excess >= -1e-5))}"]
+            [f"`{make.__name__}`", ms(zoom.seconds), *cells, f"{jnp.sum(~(excess <= 1e-5))}"]
+            + [f"{jnp.sum(excess < -1e-5)}"]
         )
     header = ["workload", "Optax's zoom", "`strong_wolfe()`", "and our `value_and_grad_from_state`"]
     header += ["runs that end higher", "lower"]

@@ -26,7 +26,7 @@ def identity(solver: str, params: PyTree, most: int) -> jax.Array:
         raise ValueError(
             f"{solver} keeps a dense matrix and takes at most {most} real unknowns, but params has "
             f"{size}, which would need {size**2 * dtype.itemsize / 2**30:,.2f} GiB of memory. "
-            "For a network use jaxwolfe.kron_lbfgs(), and otherwise jaxwolfe.lbfgs()."
+            "Use jaxwolfe.lbfgs() instead, or for a network jaxwolfe.kron_lbfgs()."
         )
     return jnp.eye(size, dtype=dtype)
 
