@@ -38,10 +38,6 @@ WARM_UP = 50
 """The first steps are those of plain L-BFGS, which in that time solves a penalty term. Without
 them, that takes up to 15 times the evaluations. A network loses nothing by them."""
 
-MARGIN = 2.0
-"""How much better than a scalar the preconditioner must fit the newest pair. Without this test, the
-error of a network ends about twice as high."""
-
 PerAxis = list[jax.Array | None]
 """A square matrix for each axis of a leaf, or `None` for an axis that is not rotated."""
 
@@ -146,7 +142,10 @@ class KronLBFGS(Rule):
         diagonal = _diagonal(new)
         y_h_y = vectors.total(list(map(jnp.divide, of_y, diagonal)))
         misfit = y_h_y * vectors.dot(of_s, diagonal)
-        is_used = (new.num_pairs > WARM_UP) & (misfit > 0) & (MARGIN * misfit < yy * ss)
+        # Without this test, a network's error ends up to twice as high. With a margin of 2, some
+        # networks hardly ever use their preconditioner.
+        fits_better = (misfit > 0) & (misfit < yy * ss)
+        is_used = (new.num_pairs > WARM_UP) & fits_better
         return new, 1 / jnp.where(is_used, y_h_y, yy), is_used
 
     def _split(self, vector: Leaves) -> Leaves:
