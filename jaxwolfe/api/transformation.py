@@ -256,7 +256,8 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
 
     # A step of 0 always meets the decrease condition, which leaves that field free for the note.
     assert outcome.note is not None
-    decrease_error = jnp.maximum(method.decrease_error(origin, taken), 0) - outcome.note
+    decrease_error = jnp.maximum(method.decrease_error(origin, taken), 0)
+    decrease_error = jnp.where(outcome.note > 0, -outcome.note, decrease_error)
     info = LineSearchInfo(
         status=outcome.status,
         num_linesearch_steps=outcome.num_evals,

@@ -36,7 +36,12 @@ the loss ends as low, but the weights can run along directions that the data do 
 
 WARM_UP = 50
 """The first steps are those of plain L-BFGS, which in that time solves a penalty term. Without
-them, that takes up to 15 times the evaluations. A network loses nothing by them."""
+them, that takes up to 15 times the evaluations."""
+
+TRIAL_PERIOD, TRIAL_STEPS = 200, 5
+"""Once in a period, a few steps use the preconditioner even if a scalar fits better. The pairs of
+plain steps favour the scalar, and can shut it out for long. With a period of 50, a network starts
+faster, but its error ends twice as high."""
 
 PerAxis = list[jax.Array | None]
 """A square matrix for each axis of a leaf, or `None` for an axis that is not rotated."""
@@ -142,10 +147,10 @@ class KronLBFGS(Rule):
         diagonal = _diagonal(new)
         y_h_y = vectors.total(list(map(jnp.divide, of_y, diagonal)))
         misfit = y_h_y * vectors.dot(of_s, diagonal)
-        # Without this test, a network's error ends up to twice as high. With a margin of 2, some
-        # networks hardly ever use their preconditioner.
-        fits_better = (misfit > 0) & (misfit < yy * ss)
-        is_used = (new.num_pairs > WARM_UP) & fits_better
+        fits_better = misfit < yy * ss
+        is_on_trial = new.num_pairs % TRIAL_PERIOD < TRIAL_STEPS
+        is_used = (new.num_pairs >= WARM_UP) & (fits_better | is_on_trial)
+        is_used &= (misfit > 0) & jnp.isfinite(misfit)
         return new, 1 / jnp.where(is_used, y_h_y, yy), is_used
 
     def _split(self, vector: Leaves) -> Leaves:

@@ -18,14 +18,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxwolfe.common import Flag, Scalar, first_match, select
-from jaxwolfe.searches.conditions import Trial, allowance
+from jaxwolfe.searches.conditions import Origin, Trial, allowance
 from jaxwolfe.searches.machine import SearchState, longest_step
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import RUNNING, Status, code, succeeded
 
 CLEAR = 4.0
-"""A probe goes no further than where the tangent falls by this many times the rounding. On a
-parabola whose minimum is lower by a few times the rounding, that point is clearly lower too."""
+"""Unless the slope is still steep, a probe ends where the tangent falls by this many times the
+rounding. If a parabola's minimum is lower by a few times the rounding, so is that point."""
 
 GROWTH = 128.0
 """Nor does it go further than this many times a trial that changed nothing visible."""
@@ -50,12 +50,14 @@ class Watch(NamedTuple):
     """Of the start, as the bits of a mantissa. It is never 0."""
     follows_failure: Flag
     is_probe: Flag
+    has_gained: Flag
+    """Whether some trial was lower by more than `rounding`."""
     overshot: Flag
     """Whether every trial so far was too long."""
     is_cornered: Flag
     """Whether some trial has shown that the line's minimum is within `LAST_PLACES` of the start."""
-    last_was_seen: Flag
-    """Whether the last trial changed the value by more than rounding."""
+    probe: Scalar
+    """The step of the next search's probe, as the last trial suggests it."""
 
 
 def begin(
@@ -85,9 +87,10 @@ def begin(
         checksum=checksum,
         follows_failure=note > 0,
         is_probe=is_probe | has_vanished,
+        has_gained=~yes,
         overshot=yes,
         is_cornered=~yes,
-        last_was_seen=yes,
+        probe=step,
     )
     return search._replace(step=step), watch
 
@@ -102,7 +105,7 @@ def advance(
     is_near = predicted <= LAST_PLACES * watch.resolution
     is_cornered = watch.is_cornered | (is_near & ((trial.slope > 0) | succeeded(search.status)))
     is_late = search.num_evals + (~succeeded(search.status)).astype(jnp.int32) > SHORT
-    has_gained = search.origin.value - search.best.value > watch.rounding
+    has_gained = watch.has_gained | (search.origin.value - search.best.value > watch.rounding)
     gives_up = ~has_gained & (watch.is_probe | (is_cornered & (is_late | watch.follows_failure)))
     gives_up &= search.origin.slope < 0
     status = jnp.where(gives_up, code(Status.STALLED), search.status)
@@ -114,8 +117,19 @@ def advance(
         status=status,
     )
     overshot = watch.overshot & too_long
-    watch = watch._replace(overshot=overshot, is_cornered=is_cornered, last_was_seen=is_seen)
-    return search, watch
+    probe = _next_probe(search.origin, trial, is_seen, watch.rounding)
+    return search, watch._replace(
+        has_gained=has_gained, overshot=overshot, is_cornered=is_cornered, probe=probe
+    )
+
+
+def _next_probe(origin: Origin, trial: Trial, is_seen: Flag, rounding: Scalar) -> Scalar:
+    """The step to probe after `trial`. It `is_seen` if it changed the value beyond `rounding`."""
+    clear = CLEAR * rounding / -origin.slope
+    probe = jnp.fmin(clear, jnp.where(is_seen, trial.step, GROWTH * trial.step))
+    # The values may be rougher than was assumed. So go on for as long as the slope stays steep.
+    further = jnp.minimum(CLEAR * trial.step, jnp.abs(origin.value / origin.slope))
+    return jnp.where(trial.slope < 0.5 * origin.slope, jnp.fmax(probe, further), probe)
 
 
 def note_for_next(method: Method, search: SearchState, watch: Watch) -> Scalar:
@@ -123,10 +137,8 @@ def note_for_next(method: Method, search: SearchState, watch: Watch) -> Scalar:
     origin, last = search.origin, search.step
     count = search.num_evals.astype(last.dtype)
     is_spent = (count >= method.max_evals) & (search.status != code(Status.STALLED))
-    clear = CLEAR * watch.rounding / -origin.slope
-    probe = jnp.fmin(clear, jnp.where(watch.last_was_seen, last, GROWTH * last))
     resumes = is_spent & watch.overshot
-    exponent = _bits(jnp.where(resumes, 0.5 * last, probe)) & ~_mantissa_mask(last)
+    exponent = _bits(jnp.where(resumes, 0.5 * last, watch.probe)) & ~_mantissa_mask(last)
     note = lax.bitcast_convert_type(exponent | jnp.where(resumes, 0, watch.checksum), last.dtype)
     stands = (search.best.step == 0) & (search.num_evals > 0) & (origin.slope < 0)
     return jnp.where(stands & (search.status != RUNNING), note, 0)
@@ -138,7 +150,8 @@ def _checksum(*numbers: Scalar) -> Scalar:
     for word in words:  # Multiplicative hashing, by 2³² over the golden ratio.
         mixed = (mixed ^ word) * jnp.uint32(0x9E3779B1)
     top = ((mixed >> (32 - CHECKSUM_BITS)) | 1).astype(_bits(numbers[0]).dtype)
-    return top << (jnp.finfo(numbers[0].dtype).nmant - CHECKSUM_BITS)
+    # Without the barrier, XLA may compute it once for each use, from slopes that round differently.
+    return lax.optimization_barrier(top << (jnp.finfo(numbers[0].dtype).nmant - CHECKSUM_BITS))
 
 
 def _bits(number: Scalar) -> Scalar:
