@@ -158,6 +158,17 @@ def test_a_minimum_of_zero_is_no_kink_and_no_nan(factory):
     assert trials[:-1, 200:].max() <= 3 and trials[-1, 1000:].max() <= 3
 
 
+def test_a_converged_loop_does_not_take_a_bound_nearby_for_a_kink():
+    def loss(x):  # At the bound 0 it is higher than at its minimum by under 0.1%.
+        return 7 + jnp.sum(jnp.exp(1e6 * x) - 1.07e6 * x)
+
+    opt = after_sgd(jaxwolfe.bounded(jaxwolfe.hager_zhang(), lower=0.0))
+    starts = jnp.linspace(1e-7, 1e-6, 50)[:, None]
+    x, _, trials, statuses = jax.vmap(lambda x: history(opt, loss, x, 60))(starts)
+    np.testing.assert_allclose(1e6 * x, np.log(1.07), atol=1e-5)
+    assert not np.any(statuses == Status.CROSSED_KINK) and trials[:, 40:].max() <= 3
+
+
 def complex_bowl(z):
     return abs(z[0] - (1 + 2j)) ** 2 + 3 * abs(z[1] - (2 - 1j)) ** 2
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, select
-from jaxwolfe.searches.conditions import Origin, Trial
+from jaxwolfe.searches.conditions import Origin, Trial, allowance
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import Status, code
@@ -42,7 +42,12 @@ def blank(zero: Scalar) -> FarSide:
 def learn(far: FarSide, method: Method, origin: Origin, trial: Trial) -> FarSide:
     """Take in a trial."""
     has_turned = (trial.slope > 0) | (method.curvature_error(origin, trial) <= 0)
-    is_low = trial.value - origin.value <= MAX_RISE * jnp.abs(origin.value)
+    rise = trial.value - origin.value
+    is_low = rise <= MAX_RISE * jnp.abs(origin.value)
+    # Beyond a kink the slope accounts for the rise. On a plateau, or against a bound, it does not.
+    is_low &= rise <= LEVEL * trial.step * jnp.maximum(trial.slope, 0) + allowance(
+        origin, method.noise
+    )
     usable = has_turned & is_low & jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
     is_level = far.trial.slope <= LEVEL * trial.slope
     kept = FarSide(far.trial, far.is_level | is_level)

@@ -21,7 +21,7 @@ from jaxwolfe.common import Flag, Scalar, first_match, select
 from jaxwolfe.searches.conditions import Origin, Trial, allowance
 from jaxwolfe.searches.machine import SearchState, longest_step
 from jaxwolfe.searches.method import Method
-from jaxwolfe.searches.status import RUNNING, Status, code, succeeded
+from jaxwolfe.searches.status import Status, code, succeeded
 
 CLEAR = 4.0
 """Unless the slope is still steep, a probe ends where the tangent falls by this many times the
@@ -52,8 +52,8 @@ class Watch(NamedTuple):
     is_probe: Flag
     has_gained: Flag
     """Whether some trial was lower by more than `rounding`."""
-    overshot: Flag
-    """Whether every trial so far was too long."""
+    shortest: Scalar
+    """The shortest trial, as long as every one was too long. After that, 0."""
     is_cornered: Flag
     """Whether some trial has shown that the line's minimum is within `LAST_PLACES` of the start."""
     probe: Scalar
@@ -68,7 +68,7 @@ def begin(
     `resolution` is the gain of a step that changes the parameters in their last place. `setting` is
     whatever else decides how a search from this start ends.
     """
-    origin, yes = search.origin, jnp.ones((), bool)
+    origin, no = search.origin, jnp.zeros((), bool)
     checksum = _checksum(origin.value, origin.slope, search.step, setting.astype(note.dtype))
     mantissa = _bits(note) & _mantissa_mask(note)
     is_probe = mantissa == checksum
@@ -87,9 +87,9 @@ def begin(
         checksum=checksum,
         follows_failure=note > 0,
         is_probe=is_probe | has_vanished,
-        has_gained=~yes,
-        overshot=yes,
-        is_cornered=~yes,
+        has_gained=no,
+        shortest=step,
+        is_cornered=no,
         probe=step,
     )
     return search._replace(step=step), watch
@@ -112,14 +112,13 @@ def advance(
     # A failed search that kept a gain of mere rounding would have the loop try again for ever.
     has_failed = (status == code(Status.STALLED)) | (status == code(Status.MAX_EVALS))
     search = search._replace(
-        step=jnp.where(gives_up, trial.step, search.step),
         best=select(has_failed & ~has_gained, search.origin.as_trial(), search.best),
         status=status,
     )
-    overshot = watch.overshot & too_long
+    shortest = jnp.where(too_long, jnp.minimum(watch.shortest, trial.step), 0)
     probe = _next_probe(search.origin, trial, is_seen, watch.rounding)
     return search, watch._replace(
-        has_gained=has_gained, overshot=overshot, is_cornered=is_cornered, probe=probe
+        has_gained=has_gained, shortest=shortest, is_cornered=is_cornered, probe=probe
     )
 
 
@@ -133,15 +132,15 @@ def _next_probe(origin: Origin, trial: Trial, is_seen: Flag, rounding: Scalar) -
 
 
 def note_for_next(method: Method, search: SearchState, watch: Watch) -> Scalar:
-    """The note of a `search` that has ended. Its `step` is its last trial."""
-    origin, last = search.origin, search.step
-    count = search.num_evals.astype(last.dtype)
+    """The note of a `search` that has ended."""
+    count = search.num_evals.astype(search.step.dtype)
     is_spent = (count >= method.max_evals) & (search.status != code(Status.STALLED))
-    resumes = is_spent & watch.overshot
-    exponent = _bits(jnp.where(resumes, 0.5 * last, watch.probe)) & ~_mantissa_mask(last)
-    note = lax.bitcast_convert_type(exponent | jnp.where(resumes, 0, watch.checksum), last.dtype)
-    stands = (search.best.step == 0) & (search.num_evals > 0) & (origin.slope < 0)
-    return jnp.where(stands & (search.status != RUNNING), note, 0)
+    resumes = is_spent & (watch.shortest > 0)
+    step = jnp.where(resumes, 0.5 * watch.shortest, watch.probe)
+    exponent, mantissa = _bits(step) & ~_mantissa_mask(step), jnp.where(resumes, 0, watch.checksum)
+    note = lax.bitcast_convert_type(exponent | mantissa, step.dtype)
+    stands = (search.best.step == 0) & (search.num_evals > 0) & (search.origin.slope < 0)
+    return jnp.where(stands, note, 0)
 
 
 def _checksum(*numbers: Scalar) -> Scalar:
