@@ -12,7 +12,7 @@ import jaxwolfe
 from jaxwolfe import minimize, search
 from jaxwolfe.backend.branches import seldom
 from jaxwolfe.backend.cpu import kernel
-from tests.cases import SOLVERS, assert_trees_close, rosenbrock
+from tests.cases import SOLVERS, assert_trees_close, rosenbrock, train
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (5, 3))
 
@@ -23,7 +23,8 @@ def kernels(compiled):
     return sum(" call(" in line and 'inlineable="false"' in line for line in lines)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+# The rotations of `kron_lbfgs` are products of two matrices, which need a library.
+@pytest.mark.parametrize("solver", [s for s in SOLVERS if s is not jaxwolfe.kron_lbfgs])
 def test_a_small_batch_is_one_kernel_with_the_results_of_the_pool(solver):
     def solve(width):
         def one(x):
@@ -34,6 +35,16 @@ def test_a_small_batch_is_one_kernel_with_the_results_of_the_pool(solver):
     automatic, pooled = solve(None), solve(4)
     assert (kernels(automatic), kernels(pooled)) == (1, 0)
     assert_trees_close(automatic(STARTS), pooled(STARTS), rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_search_of_a_training_loop_is_one_kernel(dtype):
+    def run(x):
+        return train(jaxwolfe.lbfgs(), rosenbrock, x, 200)[1][-1]
+
+    starts = STARTS.astype(dtype)
+    compiled = jax.jit(jax.vmap(run)).lower(starts).compile()
+    assert kernels(compiled) == 1 and compiled(starts).max() < 1e-8
 
 
 def test_a_small_batch_of_fits_is_one_kernel_with_the_results_of_the_pool():
@@ -85,6 +96,7 @@ def every_primitive(x, index):
         [x[index[0]], lax.dynamic_update_slice(x, x[:1], index[:1]), jax.nn.relu(x), halve(x)],
         [jax.grad(lambda x: x @ jnp.sin(x))(x), lax.cond(low[0], jnp.sin, jnp.cos, x)],
         [lax.map(jnp.exp, x[:3]), lax.while_loop(lambda x: x[0] < 1, lambda x: 2 * x, x)],
+        [lax.shift_right_logical(lax.bitcast_convert_type(x, "uint32"), np.uint32(3))],
         [seldom(low[0], lambda: x + 1, x)],
         [index.astype(dtype) for dtype in sorted(kernel.DTYPES, key=str)],
     ]

@@ -27,17 +27,17 @@ from jaxwolfe.common import T
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh digamma div
     eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
-    logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left sign sin sinh
-    sqrt square sub tan tanh xor"""
+    logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left
+    shift_right_logical sign sin sinh sqrt square sub tan tanh xor"""
 _MOVING = """
-    broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather
-    iota optimization_barrier pad pvary reshape reshard rev slice split squeeze stack stop_gradient
-    tile transpose unstack"""
+    bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy dynamic_slice
+    dynamic_update_slice gather iota optimization_barrier pad pvary reshape reshard rev slice split
+    squeeze stack stop_gradient tile transpose unstack"""
 _NESTING = "cond custom_jvp_call custom_vjp_call custom_vmap_call jit scan while"
 _REDUCING = """
     argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
     reduce_sum"""
-_TYPES = "bool float32 float64 int8 int32 int64 uint8 uint32"
+_TYPES = "bool float32 float64 int8 int32 int64 uint8 uint32 uint64"
 
 ELEMENTWISE = frozenset(_ELEMENTWISE.split())
 ANY_SIZE = ELEMENTWISE | {*_MOVING.split(), *_NESTING.split()}
