@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.common import Flag, PyTree, Scalar, pytree_class, select, static
+from jaxwolfe.common import Flag, PyTree, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions import two_loop
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.directions.two_loop import Ring
@@ -43,6 +43,11 @@ TRIAL_PERIOD, TRIAL_STEPS = 200, 5
 plain steps favour the scalar, and can shut it out for long. With a period of 50, a network starts
 faster, but its error ends twice as high."""
 
+RETREAT, SHORTEST = 0.7, 0.1
+"""A failed search shortens the next direction by the first factor, and the pairs are dropped only
+below the second. Mostly the cause is noise in the values, which hides all that a step along the
+gradient could gain."""
+
 PerAxis = list[jax.Array | None]
 """A square matrix for each axis of a leaf, or `None` for an axis that is not rotated."""
 
@@ -66,6 +71,8 @@ class Memory(NamedTuple):
     """The factor of the first matrix, such that ŷ·H₀ŷ = 1 for the newest pair."""
     is_used: Flag
     """Whether the preconditioner fits that pair. Otherwise H₀ is `scale` times the identity."""
+    length: Scalar
+    """The share of the direction that is left after the failed searches since the last step."""
 
 
 @pytree_class
@@ -85,7 +92,9 @@ class KronLBFGS(Rule):
     def blank(self, params: Leaves) -> Memory:
         ring = Ring.blank(params, self.memory_size)
         scale, is_used = jnp.ones((), ring.weights.dtype), jnp.zeros((), bool)
-        return Memory(ring, self._blank_preconditioner(params), scale, is_used)
+        return Memory(
+            ring, self._blank_preconditioner(params), scale, is_used, jnp.ones_like(scale)
+        )
 
     def mend(self, memory: Memory) -> Memory:
         return memory._replace(ring=memory.ring.mended())
@@ -93,17 +102,22 @@ class KronLBFGS(Rule):
     def learn(
         self, memory: Memory, pair: SecantPair, forget: Flag, unbatched: bool = False
     ) -> Memory:
-        """A failed search costs the pairs alone. Mostly its cause is noise in the values."""
         learnt = functools.partial(self._learnt, memory.preconditioner, lax.stop_gradient(pair))
         kept = memory.preconditioner, memory.scale, memory.is_used
-        return Memory(memory.ring.with_pair(pair, forget), *seldom(pair.is_usable, learnt, kept))
+        length = first_match(
+            (forget, RETREAT * memory.length), (pair.taken, 1), otherwise=memory.length
+        )
+        ring = memory.ring.with_pair(pair, length < SHORTEST)
+        return Memory(ring, *seldom(pair.is_usable, learnt, kept), length)
 
     def learn_in_solve(
         self, memory: Memory, notes: None, pair: SecantPair, step: Step
     ) -> tuple[Memory, None]:
         blank = functools.partial(self._blank_preconditioner, pair.s)
         kept = seldom(step.starts_over, blank, memory.preconditioner)
-        return self.learn(memory._replace(preconditioner=kept), pair, step.forget), None
+        length = jnp.where(step.starts_over, 0, memory.length)
+        memory = memory._replace(preconditioner=kept, length=length)
+        return self.learn(memory, pair, step.forget), None
 
     def direction(self, memory: Memory, context: Context) -> PyTree:
         bases, diagonal = memory.preconditioner.bases, _diagonal(memory.preconditioner)
@@ -114,7 +128,8 @@ class KronLBFGS(Rule):
             image = self._joined(list(map(_rotated_back, scaled, bases)), vector)
             return vectors.scale(memory.scale, select(memory.is_used, image, vector))
 
-        return two_loop.direction(memory.ring, first_matrix, context)
+        length = jnp.where(memory.length < SHORTEST, 1, memory.length)
+        return vectors.scale(length, two_loop.direction(memory.ring, first_matrix, context))
 
     def _blank_preconditioner(self, params: Leaves) -> Preconditioner:
         leaves, longest = self._split(params), two_loop.known("max_axis", self.max_axis)
