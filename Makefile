@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-core test-plain test-aborts lint docs bench bench-cutest bench-nist pictures
+.PHONY: demo test test-slow test-core test-plain test-aborts lint docs bench pictures
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed-demo
@@ -40,12 +40,6 @@ docs: $(VENV)/installed-docs
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks $(ARGS)
-
-bench-cutest: $(VENV)/installed-bench
-	$(BIN)/python -m benchmarks.cutest $(ARGS)
-
-bench-nist: $(VENV)/installed-bench
-	$(BIN)/python -m benchmarks.nist $(ARGS)
 
 pictures: $(VENV)/installed-test
 	$(BIN)/python examples/wolfe_pictures.py

@@ -8,11 +8,15 @@ import jax.numpy as jnp
 import optax
 import optimistix
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # JAXopt announces that it is no longer maintained.
-    import jaxopt
-
 MAX_ITERS = 2000
+
+
+def load_jaxopt():
+    """The tests use this module too, and do not install JAXopt."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # JAXopt announces that it is no longer maintained.
+        import jaxopt
+    return jaxopt
 
 
 def zoom():
@@ -61,13 +65,17 @@ def optimistix_least_squares(residuals, params, tol, linear_solver):
 
 
 def jaxopt_bounded(loss, params, tol, lower, upper):
-    solver = jaxopt.LBFGSB(loss, tol=tol, maxiter=MAX_ITERS, implicit_diff=False, verbose=False)
+    solver = load_jaxopt().LBFGSB(
+        loss, tol=tol, maxiter=MAX_ITERS, implicit_diff=False, verbose=False
+    )
     bounds = jnp.full_like(params, lower), jnp.full_like(params, upper)
     return solver.run(params, bounds=bounds).params
 
 
 def jaxopt_solve(loss, params, tol, max_iters=MAX_ITERS):
-    solver = jaxopt.LBFGS(loss, tol=tol, maxiter=max_iters, implicit_diff=False, verbose=False)
+    solver = load_jaxopt().LBFGS(
+        loss, tol=tol, maxiter=max_iters, implicit_diff=False, verbose=False
+    )
     return solver.run(params).params
 
 

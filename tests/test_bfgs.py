@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe import minimize
-from jaxwolfe.directions.bfgs import BFGS, YOUTH, Model, Notes
+from jaxwolfe.directions.bfgs import BFGS, PARTIAL_SCALING_STEPS, Model, Notes
 from jaxwolfe.directions.rule import Step
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
@@ -17,9 +17,9 @@ def updated(matrix, s, y, age, biggs, is_long, earlier=None):
     start = Point([0 * s], sy / 2 - (1 - biggs) * sy / 6, [-y], [])
     error = jnp.where(is_long, 0, sy / 2)
     end = Point([s], 0 * sy, [0 * y], [])
-    step = Step(1.0, sy / 2, start, end, yes, error, [jnp.ones_like(s)], no, no, no, False)
     pair, notes = SecantPair([s], [y], sy, yes), Notes(age, [0 * y if earlier is None else earlier])
-    return BFGS().learn_in_solve(Model(matrix, yes), notes, pair, step)[0][0]
+    step = Step(1.0, sy / 2, start, end, yes, error, [jnp.ones_like(s)], no, no, notes, False)
+    return BFGS().learn(Model(matrix, yes), pair, no, step).inverse_hessian
 
 
 def test_every_update_is_symmetric_definite_and_fits_its_step():
@@ -29,7 +29,7 @@ def test_every_update_is_symmetric_definite_and_fits_its_step():
     s = rng.normal(size=(count, 5))
     y, is_long = (truth @ s[..., None])[..., 0], rng.random(count) < 0.5
     biggs = rng.uniform(0.3, 3, count)
-    age, earlier = rng.integers(0, 2 * YOUTH, count), rng.normal(size=(count, 5))
+    age, earlier = rng.integers(0, 2 * PARTIAL_SCALING_STEPS, count), rng.normal(size=(count, 5))
     new = jax.vmap(updated)(guess, s, y, age, biggs, is_long, earlier)
     np.testing.assert_allclose(new, new.mT, atol=1e-10)
     assert np.linalg.eigvalsh(new).min() > 0
@@ -41,12 +41,14 @@ def test_an_older_matrix_that_is_too_small_takes_the_rank_one_update():
     matrix, s, y = np.diag([0.1, 0.2, 0.3]), np.array([1.0, 2, -1]), np.array([1.0, 1, -0.5])
     miss = s - matrix @ y
     expected = matrix + np.outer(miss, miss) / (miss @ y)
-    np.testing.assert_allclose(updated(matrix, s, y, YOUTH, 1.0, True), expected, rtol=1e-12)
+    np.testing.assert_allclose(
+        updated(matrix, s, y, PARTIAL_SCALING_STEPS, 1.0, True), expected, rtol=1e-12
+    )
 
 
 def test_a_young_matrix_grows_in_all_but_the_stiff_direction_that_it_knows():
     hessian, s = np.diag([100.0, 1, 1]), np.array([0.01, 1, 0])
-    new = updated(np.eye(3) / 100, s, hessian @ s, YOUTH - 1, 1.0, True, hessian[0])
+    new = updated(np.eye(3) / 100, s, hessian @ s, PARTIAL_SCALING_STEPS - 1, 1.0, True, hessian[0])
     np.testing.assert_allclose(new, np.linalg.inv(hessian), atol=1e-12)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxwolfe
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jaxwolfe import Status, minimize
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.termination import diagnosis
@@ -253,10 +253,10 @@ def test_a_refused_trial_that_meets_gtol_is_taken_only_where_values_are_all_roun
 
 
 @pytest.mark.parametrize(
-    ("bias", "first", "let_off"),
+    ("bias", "first", "is_tolerable"),
     [(2e-4, 10, True), (2e-3, 10, False), (1.2e-3, 100, True), (1.5e-3, 100, False)],
 )
-def test_a_rough_gradient_is_judged_by_its_error_near_the_start(bias, first, let_off):
+def test_a_rough_gradient_is_judged_by_its_error_near_the_start(bias, first, is_tolerable):
     """The gradient forgoes bias² / 2e-4 of a value that has fallen from `first` to 1."""
     one, rng = jnp.ones(()), np.random.default_rng(0)
     accuracy, origin = (
@@ -273,4 +273,4 @@ def test_a_rough_gradient_is_judged_by_its_error_near_the_start(bias, first, let
         if signs.noise > 0 or signs.false_convergence or signs.smooth:
             break
         step = signs.next_step
-    assert signs.false_convergence and (signs.noise > 0) == let_off
+    assert signs.false_convergence and (signs.noise > 0) == is_tolerable

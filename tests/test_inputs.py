@@ -14,7 +14,7 @@ import scipy.optimize
 
 import jaxwolfe
 from jaxwolfe import Status, curve_fit, least_squares, minimize, path, search, sweep
-from jaxwolfe.objective import pointwise
+from jaxwolfe.fitting import pointwise
 from tests.cases import assert_trees_close, assert_trees_equal, rosenbrock
 
 pytestmark = pytest.mark.usefixtures("float32")

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxwolfe
 from jaxwolfe import minimize, search
+from jaxwolfe.backend import jaxprs, primitives
 from jaxwolfe.backend.branches import seldom
 from jaxwolfe.backend.cpu import kernel
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock, train
@@ -102,17 +102,13 @@ def every_primitive(x, index):
     ]
 
 
-def primitives(jaxpr):
-    inner = [j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params)]
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*map(primitives, inner))
-
-
 @pytest.mark.parametrize(("dtype", "rtol"), [("float32", 1e-3), ("float64", 1e-9)])
 def test_all_that_is_let_through_compiles_at_the_largest_size(dtype, rtol):
     args = jnp.linspace(0.1, 0.9, kernel.LIBRARY_SIZE - 1, dtype=dtype), jnp.array([2, 0])
     function = jax.jit(every_primitive)
-    used = primitives(function.trace(*args).jaxpr.jaxpr)
-    assert (kernel.ANY_SIZE | kernel.REDUCTIONS) - used == {"pvary", "reshard"}  # Need a mesh.
+    used = {e.primitive.name for e in jaxprs.equations(function.trace(*args).jaxpr.jaxpr)}
+    listed = primitives.IN_A_KERNEL | primitives.IN_A_KERNEL_IF_SMALL
+    assert listed - used == {"pvary", "reshard"}  # Need a mesh.
     assert kernel.fits(function, *args)
     as_one = jax.jit(lambda *args: kernel.call(function, *args))
     assert_trees_close(as_one(*args), function(*args), rtol=rtol, atol=1e-6)

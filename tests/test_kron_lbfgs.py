@@ -11,7 +11,8 @@ import pytest
 from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
-from benchmarks import network_problems, stiff
+from benchmarks.problems import network_problems
+from benchmarks.reliability import stiff
 from jaxwolfe import kron_lbfgs, minimize
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.common import pytree_class, static

@@ -8,27 +8,30 @@ import pytest
 import jaxwolfe
 
 PACKAGE = Path(jaxwolfe.__file__).parent
-BELOW = {"common", "backend", "linalg", "objective"}
-INSIDE = BELOW | {"searches", "directions", "engine", "termination", "derivatives"}
+# Each part may import those in the rows above its own.
+FLOORS = [
+    {"common"},
+    {"backend"},
+    {"linalg"},
+    {"inputs"},
+    {"tracing"},
+    {"objective"},
+    {"searches", "directions", "engine", "derivatives"},
+    {"termination"},
+    {"loops"},
+    {"fitting", "l1"},
+    {"api"},
+    {"diagnostics"},
+]
+MAY_IMPORT = {part: set().union(*FLOORS[:i]) for i, floor in enumerate(FLOORS) for part in floor}
+MAY_IMPORT["searches"] = {"common", "backend"}
+MAY_IMPORT["termination"] -= {"directions", "engine", "derivatives"}
+MAY_IMPORT["api"] -= {"termination"}
+MAY_IMPORT["diagnostics"] -= {"termination"}
 
-MAY_IMPORT = {
-    "common": set(),
-    "backend": {"common"},
-    "linalg": {"common", "backend"},
-    "objective": {"common", "backend", "linalg"},
-    "searches": {"common", "backend"},
-    "directions": BELOW,
-    "engine": BELOW,
-    "derivatives": BELOW,
-    "termination": BELOW | {"searches"},
-    "loops": INSIDE,
-    "api": INSIDE - {"termination"} | {"loops"},
-    "diagnostics": INSIDE - {"termination"} | {"loops", "api"},
-}
 
-
-def imports_of(path):
-    """The dotted name of all that `path` imports from the package, without the package's own."""
+def imports_of(path, package="jaxwolfe"):
+    """The dotted name of all that `path` imports from `package`, without the package's own."""
     names = []
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
@@ -36,7 +39,7 @@ def imports_of(path):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0
             names += [f"{node.module}.{alias.name}" for alias in node.names]
-    return [name.split(".")[1:] for name in names if name.startswith("jaxwolfe")]
+    return [name.split(".")[1:] for name in names if name.startswith(f"{package}.")]
 
 
 def files_of(part):
@@ -56,4 +59,17 @@ def test_termination_knows_no_search_by_name_and_the_loops_none_of_its_tests():
         }
 
     assert modules("termination", "searches") <= {"conditions", "machine", "status"}
-    assert modules("loops", "termination") == {"review", "verdict"}
+    assert (
+        modules("loops", "termination")
+        == modules("fitting", "termination")
+        == {"review", "verdict"}
+    )
+
+
+def test_only_the_backend_reaches_into_jax():
+    def uses(path, part):
+        return any(part in name for name in imports_of(path, "jax"))
+
+    files = list(PACKAGE.rglob("*.py"))
+    assert {path.name for path in files if uses(path, "extend")} == {"jaxprs.py", "transforms.py"}
+    assert not any(uses(path, "_src") for path in files)

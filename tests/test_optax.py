@@ -10,7 +10,8 @@ import optax
 import pytest
 
 import jaxwolfe
-from benchmarks import minibatch, tasks
+from benchmarks.problems import tasks
+from benchmarks.reliability import minibatch
 from jaxwolfe import Status, strong_wolfe
 from tests.cases import SEARCHES, SOLVERS, assert_trees_close, rosenbrock, train
 

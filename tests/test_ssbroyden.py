@@ -9,7 +9,8 @@ import optax
 import pytest
 
 import jaxwolfe
-from benchmarks import network_problems, relu
+from benchmarks.problems import network_problems
+from benchmarks.reliability import relu
 from jaxwolfe import Status, minimize
 from jaxwolfe.directions.rule import Context
 from jaxwolfe.directions.ssbroyden import SSBroyden
@@ -38,7 +39,7 @@ def by_the_formula(inverse, s, y):
 @jax.jit
 def turn(memory, s, y, grad, taken):
     pair, rule = pair_of([s], [y], taken, None), SSBroyden()
-    memory = rule.learn(memory, pair, jnp.zeros((), bool))
+    memory = rule.learn(memory, pair, jnp.zeros((), bool), None)
     return rule.turn(memory, Context([s], None, [grad], pair, None, taken))
 
 

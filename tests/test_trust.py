@@ -7,7 +7,8 @@ import optax
 import pytest
 
 import jaxwolfe
-from benchmarks import relu, trust, trust_l1, trust_models
+from benchmarks.problems import trust_models
+from benchmarks.reliability import relu, trust, trust_l1
 from jaxwolfe import Status, minimize
 
 both_dtypes = pytest.mark.parametrize("dtype", ["float32", "float64"])

@@ -10,7 +10,7 @@ import pytest
 from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
-from benchmarks import workloads
+from benchmarks.problems import workloads
 from jaxwolfe import Status, minimize, path
 from jaxwolfe.termination.review import Termination
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock

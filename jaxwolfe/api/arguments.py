@@ -6,21 +6,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.backend import collectives
 from jaxwolfe.common import Option, PyTree
 from jaxwolfe.directions.rule import Rule
+from jaxwolfe.fitting.loop import FitProblem
+from jaxwolfe.fitting.squares import Squares
+from jaxwolfe.inputs import conversion, trees
+from jaxwolfe.inputs.bounds import read_box
+from jaxwolfe.inputs.forms import Form, first_accepted
+from jaxwolfe.inputs.trees import Leaves, Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops import curvature
-from jaxwolfe.loops.fit import FitProblem
 from jaxwolfe.loops.search import SearchProblem
-from jaxwolfe.loops.solve import SolveProblem
-from jaxwolfe.objective import inputs, trees
-from jaxwolfe.objective.bounds import read_box
+from jaxwolfe.loops.solve import Solution, SolveProblem
+from jaxwolfe.objective.calls import Call, trace_objective
 from jaxwolfe.objective.objective import Objective, Point
-from jaxwolfe.objective.squares import Squares
-from jaxwolfe.objective.tracing import Call, trace_objective
-from jaxwolfe.objective.trees import Leaves, Skeleton
 from jaxwolfe.searches import options
 from jaxwolfe.searches.method import Method
 
@@ -35,6 +37,18 @@ class Shapes(NamedTuple):
         """`params`, `value`, `grad` and `aux`."""
         grad = None if point.grad is None else self.params.fill_only(vectors.conj(point.grad))
         return self.params.fill(point.params), point.value, grad, self.aux.fill(point.aux)
+
+    def result(self, solution: Solution) -> MinimizeResult:
+        params, value, grad, aux = self.restore(solution.point)
+        return MinimizeResult(
+            params=params,
+            value=value,
+            grad=grad,
+            aux=aux,
+            status=solution.status,
+            num_iters=solution.num_iters,
+            num_evals=solution.num_evals,
+        )
 
 
 def positional_call(fun: Callable[..., Any], args: Any, has_aux: bool) -> Call:
@@ -54,7 +68,7 @@ def start_value(value: Any) -> jax.Array | None:
         raise TypeError(f"value must be the scalar loss at params, got {type(value).__name__}.")
     if np.ndim(value) != 0:
         raise ValueError(f"value must be the scalar loss at params, got shape {np.shape(value)}.")
-    return inputs.as_inexact(value)
+    return conversion.as_inexact(value)
 
 
 def search_problem(
@@ -67,30 +81,37 @@ def search_problem(
     bounds: tuple[PyTree, PyTree] = (None, None),
 ) -> tuple[SearchProblem, Shapes]:
     """Check the arguments of one search, and trace its objective."""
-    leaves, skeleton = trees.split_params(params, promote_integers=True)
-    along = trees.align("direction", direction, leaves, skeleton)
-    ascent = None if grad is None else vectors.conj(trees.align("grad", grad, leaves, skeleton))
     value = start_value(value)
-    box = read_box(*bounds, leaves, skeleton)
-    call = call._replace(order=int(method.store_grad or grad is None or box is not None))
-    objective, leaves, aux = trace_objective(
-        call, leaves, skeleton, (along, value, ascent, method, box)
-    )
-    data_axes = objective.data_parallel_axes(leaves)
-    along, value, ascent = collectives.mean((along, value, ascent), data_axes)
-    dtype, eps = objective.precision(leaves)
-    problem = SearchProblem(
-        objective=objective,
-        params=leaves,
-        box=box,
-        direction=along,
-        method=method.resolve(dtype, eps),
-        history=method.blank_history(dtype),
-        value=value,
-        grad=ascent,
-        doubts_grad=np.True_ if grad is not None and method.store_grad else None,
-    )
-    return problem, Shapes(skeleton, aux)
+
+    def read(form: Form) -> tuple[SearchProblem, Shapes]:
+        leaves, skeleton = trees.split_params(form.start, promote_integers=True)
+        along = trees.align("direction", direction, leaves, skeleton)
+        ascent = None if grad is None else vectors.conj(trees.align("grad", grad, leaves, skeleton))
+        box = read_box(*bounds, leaves, skeleton)
+        order = int(method.store_grad or grad is None or box is not None)
+        objective, leaves, aux = trace_objective(
+            call.in_form(form)._replace(order=order),
+            leaves,
+            skeleton,
+            (along, value, ascent, method, box),
+        )
+        data_axes = objective.data_parallel_axes(leaves)
+        along, known, ascent = collectives.mean((along, value, ascent), data_axes)
+        dtype, eps = objective.precision(leaves)
+        problem = SearchProblem(
+            objective=objective,
+            params=leaves,
+            box=box,
+            direction=along,
+            method=method.resolve(dtype, eps),
+            history=method.blank_history(dtype),
+            value=known,
+            grad=ascent,
+            doubts_grad=np.True_ if grad is not None and method.store_grad else None,
+        )
+        return problem, Shapes(skeleton, aux)
+
+    return first_accepted(read, params, call.args)
 
 
 def solve_limits(gtol: Option, max_iters: Option, max_evals: Option) -> dict[str, Option]:

@@ -17,10 +17,9 @@ from jaxwolfe.backend.branches import seldom
 from jaxwolfe.common import Flag, Option, PyTree, Scalar, select
 from jaxwolfe.directions import momentum
 from jaxwolfe.directions.momentum import Gauges
+from jaxwolfe.inputs import conversion
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
-from jaxwolfe.objective import inputs
-from jaxwolfe.objective.reuse import differentiable
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.options import (
     Requirement,
     as_scalar,
@@ -29,6 +28,7 @@ from jaxwolfe.searches.options import (
     check_rounded,
 )
 from jaxwolfe.searches.status import Status, code
+from jaxwolfe.tracing.reuse import differentiable
 
 _EPSILON = 1e-8
 _METHOD = method_of(stochastic_armijo())
@@ -93,7 +93,7 @@ def armijo_adam(
             raise TypeError(f"{name} must be a number, got None.")
     check_concrete(_REQUIREMENTS, given)
     given["num_steps"] = math.inf if num_steps is None else num_steps
-    options = {name: inputs.copied(name, option) for name, option in given.items()}
+    options = {name: conversion.copied(name, option) for name, option in given.items()}
     return optax.GradientTransformationExtraArgs(Bound(_init), Bound(_update, options))
 
 
@@ -164,7 +164,14 @@ def _step(
     velocity = vectors.add_scaled(vectors.scale(b1, state.velocity), share, step)
     own = curvature(step, search.value)
     onward = ArmijoAdamState(
-        optax.safe_increment(state.count), nu, grad_scale, velocity, step, own, gauges, search
+        count=optax.safe_increment(state.count),
+        nu=nu,
+        grad_scale=grad_scale,
+        velocity=velocity,
+        last_step=step,
+        last_curvature=own,
+        gauges=gauges,
+        search=search,
     )
     forward = vectors.scale(_decay(count, options), velocity)
 
@@ -190,7 +197,7 @@ def _with_value_and_grad(request: Request) -> Request:
 def _adam_direction(
     grad: Leaves, state: ArmijoAdamState, b2: Scalar
 ) -> tuple[Leaves, Leaves, Scalar]:
-    """That of Adam without momentum, which is always downhill. Then its `nu` and `grad_scale`."""
+    """Adam's direction without momentum, which is always downhill; and `nu` and `grad_scale`."""
     scale = jnp.maximum(state.grad_scale, vectors.largest(grad).astype(b2.dtype))
     scale = jax.lax.stop_gradient(scale)
     unit = jnp.where(scale > 0, 1 / scale, 0)

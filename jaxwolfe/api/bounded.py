@@ -6,8 +6,8 @@ from jaxwolfe.api import solvers, transformation
 from jaxwolfe.api.solvers import Solver
 from jaxwolfe.api.transformation import Bound, Bounds, LineSearch, split_masked
 from jaxwolfe.common import PyTree
-from jaxwolfe.objective import inputs
-from jaxwolfe.objective.bounds import read_box
+from jaxwolfe.inputs import conversion
+from jaxwolfe.inputs.bounds import read_box
 
 
 def bounded(
@@ -38,7 +38,7 @@ def bounded(
             "bounded takes a jaxwolfe search or solver, such as jaxwolfe.lbfgs(), got "
             f"{type(optimizer).__name__}. In a chain, wrap the search alone."
         )
-    lower, upper = inputs.copied("lower", lower), inputs.copied("upper", upper)
+    lower, upper = conversion.copied("lower", lower), conversion.copied("upper", upper)
     module = solvers if isinstance(optimizer, Solver) else transformation
     update = Bound(module.update_within, *optimizer.update.args, (lower, upper))
     return optax.GradientTransformationExtraArgs(Bound(_init, optimizer, (lower, upper)), update)

@@ -8,20 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.api import fit_data, least_squares, scipy_habits
-from jaxwolfe.api.fit_errors import fit_errors
+from jaxwolfe.api import least_squares, scipy_habits
 from jaxwolfe.api.results import FitResult
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, check_function, is_traced
+from jaxwolfe.fitting import measurements, pointwise
+from jaxwolfe.fitting.errors import fit_errors
+from jaxwolfe.fitting.flat import flatten
+from jaxwolfe.fitting.losses import Poisson
+from jaxwolfe.inputs import conversion, trees
+from jaxwolfe.inputs.bounds import read_box
+from jaxwolfe.inputs.forms import Form, first_accepted
+from jaxwolfe.inputs.refusal import REFUSALS
+from jaxwolfe.inputs.trees import Leaves, Skeleton
 from jaxwolfe.linalg import vectors
-from jaxwolfe.objective import inputs, pointwise, trees
-from jaxwolfe.objective.flat import flatten
-from jaxwolfe.objective.losses import Poisson
+from jaxwolfe.objective.calls import Call, trace_objective
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.objective.reuse import call_compiled
-from jaxwolfe.objective.tracing import Call, trace_objective
-from jaxwolfe.objective.trees import Leaves, Skeleton
 from jaxwolfe.searches.status import Status, code
+from jaxwolfe.tracing.reuse import call_compiled
 
 
 @scipy_habits.explained()
@@ -66,42 +70,48 @@ def curve_fit(
         raise TypeError(
             f"curve_fit takes no {unfit.pop()}. Put more data in x, or use least_squares."
         )
-    measured = fit_data.read(x, y, sigma, where)
+    measured = measurements.read(x, y, sigma, where)
     robust = {name: options.pop(name) for name in ("loss", "loss_scale") if name in options}
-    is_poisson = fit_data.is_poisson(likelihood, measured, robust.get("loss"))
+    is_poisson = measurements.is_poisson(likelihood, measured, robust.get("loss"))
     if unknown := set(options) - set(least_squares.DEFAULTS):
         raise TypeError(f"curve_fit got an unexpected keyword argument {unknown.pop()!r}.")
-    start, skeleton = trees.split_params(_typed_like(params, measured.y), promote_integers=True)
-    dtype = _dtype_for_integers(start, x, measured.y)
-    y = inputs.as_floats(measured.y, dtype)
+    dtype = _dtype_for_integers(params, x, measured.y)
+    y = conversion.as_floats(measured.y, dtype)
     spread = sigma if type(sigma) is float else measured.sigma
-    spread = inputs.as_floats(spread, dtype) if trees.is_array(spread) else spread
+    spread = conversion.as_floats(spread, dtype) if trees.is_array(spread) else spread
 
     @functools.wraps(model)
     def predict(params: PyTree, x: PyTree) -> tuple[jax.Array, jax.Array]:
         predicted = jnp.asarray(model(params, x))
         if predicted.shape != y.shape:
             raise ValueError(f"y must have the model's shape, {predicted.shape}, got {y.shape}.")
-        return jnp.zeros_like(inputs.as_inexact(predicted).real, shape=()), predicted
+        return jnp.zeros_like(conversion.as_inexact(predicted).real, shape=()), predicted
 
-    def trace(x: PyTree) -> tuple[Objective, Leaves, Skeleton]:
+    def trace(form: Form) -> tuple[Objective, Leaves, Skeleton, PyTree]:
+        start, skeleton = _split_start(form.start, measured.y)
+        if conversion.is_sequence(form.start):  # The bounds may take it only as an array.
+            read_box(options.get("lower"), options.get("upper"), start, skeleton)
         # Inside `shard_map`, the trace must already vary wherever the whole fit will.
-        arrays, rest = trees.split(x, trees.is_inexact_array)
+        arrays, rest = trees.split(form.data, trees.is_inexact_array)
         x = rest.fill(mesh_axes.vary(arrays, mesh_axes.varying_axes(measured.where)))
-        call = Call(predict, (x,), {}, has_aux=True, name="model", order=0)
-        return trace_objective(
-            call, start, skeleton, trees.split((measured, options, robust), is_traced)[0]
-        )
+        call = Call(predict, (x,), {}, has_aux=True, name="model", order=0, tracing=form.tracing)
+        others = trees.split((measured, options, robust), is_traced)[0]
+        traced, start, _ = trace_objective(call, start, skeleton, others)
+        return traced, start, skeleton, x
 
+    arrangements = measurements.arrangements(measured.where)
+    with_floats = functools.partial(measurements.with_floats, dtype)
     try:
-        traced, start, _ = fit_data.with_x(trace, x, measured.where, dtype)
-    except inputs.REFUSALS as error:
+        traced, start, skeleton, x = first_accepted(trace, params, x, arrangements, with_floats)
+    except REFUSALS as error:
+        measurements.explain_times(x)
         scipy_habits.explain_model(model, error)
         raise
+    measurements.check_fits_in_jax(x)
 
-    def fit(arrays: Any, _: None) -> tuple[list[Any], Any]:
+    def fit(arrays: Any) -> FitResult:
         start, data, (y, spread, keep) = arrays
-        y = inputs.as_inexact(y)
+        y = conversion.as_inexact(y)
         if spread is not None:
             spread = jnp.where(spread > 0, spread, jnp.nan)
         if keep is not None:
@@ -118,26 +128,36 @@ def curve_fit(
 
         loss = Poisson(counts=jnp.ravel(y)) if is_poisson else least_squares.read_loss(**robust)
         points = (y.size if keep is None else jnp.sum(keep)) * (1 + jnp.iscomplexobj(y))
-        best = least_squares.solve(outputs, skeleton.fill(start), loss, **options)
+        best = least_squares.solve(outputs, Form(skeleton.fill(start), ()), loss, **options)
         flat = flatten(best.params, options.get("lower"), options.get("upper"))
         known = sigma is not None or is_poisson
-        errors = fit_errors(traced.program, outputs, loss, flat, best.success, points, known)
-        status = jnp.where(points > 0, best.status, code(Status.STALLED))
-        found = FitResult(best.params, *errors, 2 * best.value, status, *best[-2:])
-        return trees.split(found, trees.is_array)
+        errors, covariance = fit_errors(
+            traced.program, outputs, loss, flat, best.success, points, known
+        )
+        return FitResult(
+            params=best.params,
+            standard_errors=errors,
+            covariance=covariance,
+            chi_square=2 * best.value,
+            status=jnp.where(points > 0, best.status, code(Status.STALLED)),
+            num_iters=best.num_iters,
+            num_evals=best.num_evals,
+        )
 
-    return call_compiled(fit, (start, traced.data, (y, spread, measured.where)), None)
+    return call_compiled(fit, (start, traced.data, (y, spread, measured.where)))
 
 
-def _typed_like(params: PyTree, y: Any) -> PyTree:
+def _split_start(params: PyTree, y: Any) -> tuple[Leaves, Skeleton]:
     """Under strict promotion, a start of Python numbers can only work in the dtype of the data."""
     is_plain = all(type(leaf) in (int, float) for leaf in jax.tree.leaves(params))
-    if not (is_plain and jax.numpy_dtype_promotion.value == "strict" and y.dtype == np.float32):
-        return params
-    return jax.tree.map(np.float32, params)
+    if is_plain and jax.numpy_dtype_promotion.value == "strict" and y.dtype == np.float32:
+        params = jax.tree.map(np.float32, params)
+    return trees.split_params(params, promote_integers=True)
 
 
-def _dtype_for_integers(*others: PyTree) -> np.dtype:
-    """That of the floats beside them. Without 64-bit mode, JAX rounds them after the model has."""
-    floats = [leaf for leaf in jax.tree.leaves(others) if trees.is_inexact_array(leaf)]
-    return vectors.scalar_dtype(floats) if jax.enable_x64.value else np.dtype(float)
+def _dtype_for_integers(params: PyTree, x: PyTree, y: Any) -> np.dtype:
+    """The dtype of the other floats. Without 64-bit mode, JAX rounds only after the model has."""
+    if not jax.enable_x64.value:
+        return np.dtype(float)
+    others = jax.tree.leaves((_split_start(params, y)[0], x, y))
+    return vectors.scalar_dtype(list(filter(trees.is_inexact_array, others)))

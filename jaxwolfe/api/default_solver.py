@@ -8,24 +8,25 @@ from jaxwolfe.api.solvers import Solver
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.transforms import batch_size
 from jaxwolfe.directions import bfgs, kron_lbfgs, ssbroyden
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops import curvature
 from jaxwolfe.loops.curvature import Curvature
-from jaxwolfe.objective import cost
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.tracing import cost
 
 FEW_UNKNOWNS = 32
 """Up to here a dense matrix costs less than the two-loop recursion, and saves evaluations."""
 
 WORK_PER_ENTRY = 0.5
-"""Beyond, an evaluation pays for the matrix if it does this much work for each of its entries."""
+"""An evaluation pays for a larger matrix if it does this much work for each of its entries."""
 
 SMALL_NETWORK = 4096
 """Up to about here `ssbroyden` takes a network to a lower error than `kron_lbfgs` in equal time."""
 
 WORK_PER_ROTATION = 1 / 3
-"""With its gradient, an evaluation then costs as much as the rotations of `kron_lbfgs`."""
+"""With this share of their work, an evaluation and its gradient cost as much as the rotations of
+`kron_lbfgs`."""
 
 MAX_BYTES = 1 << 30
 """The most that the matrices of a whole batch may take."""

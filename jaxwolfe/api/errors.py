@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.common import Flag, PyTree, check_function
 from jaxwolfe.derivatives import checked_solve
+from jaxwolfe.fitting.flat import Flat, flatten
+from jaxwolfe.inputs import trees
+from jaxwolfe.inputs.forms import Form, first_accepted
 from jaxwolfe.linalg import dense, vectors
-from jaxwolfe.objective import trees
-from jaxwolfe.objective.flat import Flat, flatten
+from jaxwolfe.objective.calls import trace_objective
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.objective.reuse import differentiable
-from jaxwolfe.objective.tracing import trace_objective
+from jaxwolfe.tracing.reuse import differentiable
 
 ROUNDING = 100.0
 """A solve may end this many times the effect of the last places above the minimum."""
@@ -51,7 +52,7 @@ def covariance(
         >>> print(jaxwolfe.covariance(loss, 1.5).round(4))
         [[0.25]]
     """
-    return _covariance(fun, flatten(params, lower, upper), args)
+    return _covariance(fun, params, args, lower, upper)[0]
 
 
 @scipy_habits.explained()
@@ -79,18 +80,26 @@ def standard_errors(
         >>> print(jaxwolfe.standard_errors(loss, {"mean": 1.5})["mean"].round(4))
         0.5
     """
-    flat = flatten(params, lower, upper)
-    variances = jnp.diagonal(_covariance(fun, flat, args))
-    return flat.skeleton.fill_only(flat.leaves(jnp.sqrt(variances)))
+    matrix, flat = _covariance(fun, params, args, lower, upper)
+    return flat.skeleton.fill_only(flat.leaves(jnp.sqrt(jnp.diagonal(matrix))))
 
 
-def _covariance(fun: Callable[..., Any], flat: Flat, args: Any) -> jax.Array:
+def _covariance(
+    fun: Callable[..., Any], params: PyTree, args: Any, lower: PyTree, upper: PyTree
+) -> tuple[jax.Array, Flat]:
     check_function("fun", fun)
-    of_vector = functools.wraps(fun)(lambda x, *args: fun(flat.params(x), *args))
-    call = arguments.positional_call(of_vector, args, False)
-    leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
-    objective, leaves, _ = trace_objective(call._replace(has_aux=None, order=2), leaves, skeleton)
-    return _inverse_hessian(objective, leaves[0], flat.on_a_bound)
+    call = arguments.positional_call(fun, args, False)._replace(has_aux=None, order=2)
+
+    def invert(form: Form) -> tuple[jax.Array, Flat]:
+        flat = flatten(form.start, lower, upper)
+        of_vector = functools.wraps(fun)(lambda x, *args: fun(flat.params(x), *args))
+        leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
+        objective, (x,), _ = trace_objective(
+            call.in_form(form)._replace(fun=of_vector), leaves, skeleton
+        )
+        return _inverse_hessian(objective, x, flat.on_a_bound), flat
+
+    return first_accepted(invert, params, call.args)
 
 
 @differentiable()

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.derivatives.tangents import perturbed_part
+from jaxwolfe.inputs import trees
 from jaxwolfe.linalg import vectors
-from jaxwolfe.objective import trees
 
 
 def forward_mode(fun: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,7 +57,7 @@ def _by_jacobian(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]
     """`function` with a tangent that is a plain product, which JAX can transpose."""
     wrapped = jax.custom_jvp(function)
 
-    def rule(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+    def jvp(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
         def jacobians(*primals: Any) -> list[Any]:
             partial, inputs, _ = perturbed_part(function, primals, tangents)
             flat, restore = vectors.ravel_real(inputs)
@@ -72,7 +72,7 @@ def _by_jacobian(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]
             )
 
         change, _ = vectors.ravel_real(perturbed_part(function, primals, tangents)[2])
-        # The Jacobians get the same rule, so second derivatives work in reverse mode too.
+        # The Jacobians are wrapped too, so second derivatives work in reverse mode too.
         matrices = iter(_by_jacobian(jacobians)(*primals))
         outputs = wrapped(*primals)
         return outputs, [
@@ -82,5 +82,5 @@ def _by_jacobian(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]
             for output in outputs
         ]
 
-    wrapped.defjvp(rule, symbolic_zeros=True)
+    wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped

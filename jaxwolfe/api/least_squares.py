@@ -7,22 +7,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.transformation import LineSearch
 from jaxwolfe.common import Option, PyTree, check_function
-from jaxwolfe.directions.gauss_newton import GaussNewton, MatrixFree
 from jaxwolfe.engine.run import check_width
+from jaxwolfe.fitting import losses
+from jaxwolfe.fitting.flat import as_one_vector, flatten
+from jaxwolfe.fitting.gauss_newton import GaussNewton, MatrixFree
+from jaxwolfe.fitting.losses import Loss, Robust
+from jaxwolfe.fitting.squares import Squares
+from jaxwolfe.inputs import trees
+from jaxwolfe.inputs.forms import Form, first_accepted
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.solving import run_solve
-from jaxwolfe.objective import inputs, losses, trees
-from jaxwolfe.objective.flat import flatten
-from jaxwolfe.objective.losses import Loss, Robust
-from jaxwolfe.objective.squares import Squares
-from jaxwolfe.objective.tracing import check_pair, trace_objective
+from jaxwolfe.objective.calls import Call, check_pair, trace_objective
 from jaxwolfe.searches import options
 
 
@@ -71,9 +72,10 @@ def least_squares(
         >>> print(f"{fit.params:.4f}", fit.success)
         0.6931 True
     """
+    judge, args = read_loss(loss, loss_scale), arguments.positional_call(fun, args, has_aux).args
+    given = {"lower": lower, "upper": upper, "linesearch": linesearch, "has_aux": has_aux}
     limits = {"max_iters": max_iters, "max_evals": max_evals, "width": width}
-    more = {"args": args, "lower": lower, "upper": upper, "has_aux": has_aux}
-    return solve(fun, params, read_loss(loss, loss_scale), linesearch=linesearch, **limits, **more)
+    return first_accepted(lambda form: solve(fun, form, judge, **given, **limits), params, args)
 
 
 def read_loss(loss: str | None = None, loss_scale: Option = 1.0) -> Loss:
@@ -83,23 +85,22 @@ def read_loss(loss: str | None = None, loss_scale: Option = 1.0) -> Loss:
     options.check_concrete(
         [options.between("loss_scale", 0, float("inf"))], {"loss_scale": loss_scale}
     )
-    width = options.as_scalar("loss_scale", loss_scale, jnp.result_type(float))
-    return Loss() if loss is None else Robust(name=loss, width=width)
+    outlier_size = options.as_scalar("loss_scale", loss_scale, jnp.result_type(float))
+    return Loss() if loss is None else Robust(name=loss, outlier_size=outlier_size)
 
 
 DEFAULTS = inspect.unwrap(least_squares).__kwdefaults__
 
 
-def solve(fun: Callable[..., PyTree], params: PyTree, loss: Loss, **given: Any) -> MinimizeResult:
+def solve(fun: Callable[..., PyTree], form: Form, loss: Loss, **given: Any) -> MinimizeResult:
     """Minimise any `loss` of what `fun` returns, with the other options of `least_squares`."""
     given = DEFAULTS | given
     has_aux, width = given["has_aux"], given["width"]
     check_width(width)
     limits = arguments.solve_limits(0.0, given["max_iters"], given["max_evals"])
-    call = arguments.positional_call(fun, given["args"], has_aux)
     method = method_of(given["linesearch"])
     check_function("fun", fun)
-    flat = flatten(params, given["lower"], given["upper"])
+    flat = flatten(form.start, given["lower"], given["upper"])
 
     @functools.wraps(fun)
     def whole(x: jax.Array, loss: Loss, *args: Any) -> Any:
@@ -109,22 +110,19 @@ def solve(fun: Callable[..., PyTree], params: PyTree, loss: Loss, **given: Any) 
         residuals = as_one_vector(residuals)
         return loss.value(residuals), (aux, residuals)
 
-    call = call._replace(fun=whole, args=(loss, *call.args), has_aux=True, order=0)
+    call = Call(whole, (loss, *form.data), {}, has_aux=True, order=0, tracing=form.tracing)
     leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
     traced, leaves, aux = trace_objective(call, leaves, skeleton, (method, limits, flat.box))
     objective = Squares.split(traced, loss).tagged(leaves, order=1)
     rule = (GaussNewton if objective.is_dense else MatrixFree)(height=objective.height)
     problem = arguments.solve_problem(objective, leaves, flat.box, rule, method, limits)
-    point, *counts, _ = run_solve(problem, None, width)
-    grad = flat.skeleton.fill_only(vectors.conj(flat.leaves(point.grad[0])))
-    aux, _ = aux.fill([*point.aux, None])
-    return MinimizeResult(flat.params(point.params[0]), point.value, grad, aux, *counts)
-
-
-def as_one_vector(residuals: PyTree) -> jax.Array:
-    leaves = jax.tree.leaves(residuals)
-    if not leaves or not all(isinstance(r, float) or trees.is_array(r) for r in leaves):
-        raise TypeError(f"fun must return arrays of residuals, got {residuals!r}.")
-    if not any(map(np.size, leaves)):
-        raise ValueError("There are no data to fit: fun returns no residuals.")
-    return vectors.ravel_real(list(map(inputs.as_inexact, leaves)))[0]
+    point, status, num_iters, num_evals, _ = run_solve(problem, None, width)
+    return MinimizeResult(
+        params=flat.params(point.params[0]),
+        value=point.value,
+        grad=flat.skeleton.fill_only(vectors.conj(flat.leaves(point.grad[0]))),
+        aux=aux.fill([*point.aux, None])[0],
+        status=status,
+        num_iters=num_iters,
+        num_evals=num_evals,
+    )

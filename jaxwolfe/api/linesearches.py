@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxwolfe.api.transformation import LineSearch
 from jaxwolfe.common import Option, is_traced
-from jaxwolfe.objective import inputs
+from jaxwolfe.inputs import conversion
 from jaxwolfe.searches.backtracking import MIN_CAPACITY, Backtracking
 from jaxwolfe.searches.exact import Exact
 from jaxwolfe.searches.first_trial import HISTORY_KEYS
@@ -316,7 +316,7 @@ def _build(
     for name, value in given.items():
         if value is None and name not in _OPTIONAL:
             raise TypeError(f"{name} must be a number, got None.")
-    method = kind(first_trial_rule=rule, **{k: inputs.copied(k, v) for k, v in given.items()})
+    method = kind(first_trial_rule=rule, **{k: conversion.copied(k, v) for k, v in given.items()})
     check_concrete(method.requirements, vars(method))
     return LineSearch(method)
 

@@ -7,20 +7,20 @@ import jax
 
 from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.arguments import Shapes
-from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.solvers import Solver, parts_of
-from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import Option, PyTree
 from jaxwolfe.engine.run import check_width
+from jaxwolfe.inputs import trees
+from jaxwolfe.inputs.bounds import read_box
+from jaxwolfe.inputs.forms import Form, first_accepted
+from jaxwolfe.l1 import penalty
+from jaxwolfe.l1.solving import run_penalised
 from jaxwolfe.loops import curvature as curvatures
-from jaxwolfe.loops.solving import run_penalised, run_solve
-from jaxwolfe.loops.stopping import StopInfo, trace_stop
+from jaxwolfe.loops.solving import run_solve
+from jaxwolfe.loops.stopping import StopInfo, trace_with_stop
 from jaxwolfe.loops.watching import StepInfo, watcher_for
-from jaxwolfe.objective import penalty, trees
-from jaxwolfe.objective.bounds import read_box
 from jaxwolfe.objective.layout import Layout
-from jaxwolfe.objective.tracing import trace_objective
 
 
 @scipy_habits.explained()
@@ -92,36 +92,40 @@ def minimize(
     """
     check_width(width)
     limits = arguments.solve_limits(gtol, max_iters, max_evals)
-    leaves, skeleton = trees.split_params(params, promote_integers=True)
-    box = read_box(lower, upper, leaves, skeleton)
-    weights = penalty.read_weights(l1, leaves, skeleton)
-    watcher = watcher_for(callback, progress, leaves, skeleton)
-    hint = curvatures.checked(curvature)
+    hint, keeps_memory = curvatures.checked(curvature), bool(return_curvature)
     if solver is None and hint is not None:
         solver = default_solver.maker_of(hint)
     order = 1 if solver is None else parts_of(solver)[0].order
-
     call = arguments.positional_call(fun, args, has_aux)._replace(order=order)
-    others, keeps = (solver, limits, box, weights, hint), bool(return_curvature)
-    objective, leaves, aux = trace_objective(call, leaves, skeleton, others)
-    test = trace_stop(stop, objective, leaves, skeleton, aux)
-    if mesh_axes.varying_axes(test) - objective.axes:
-        objective, leaves, aux = trace_objective(call, leaves, skeleton, test)
-        test = trace_stop(stop, objective, leaves, skeleton, aux)
-    if solver is None:
-        given, is_penalised = (leaves, others, test), weights is not None
-        solver = default_solver.by_cost(
-            leaves, lambda: objective, given, keeps, is_penalised, width
+
+    def solve(form: Form) -> Any:
+        leaves, skeleton = trees.split_params(form.start, promote_integers=True)
+        box = read_box(lower, upper, leaves, skeleton)
+        weights = penalty.read_weights(l1, leaves, skeleton)
+        watcher = watcher_for(callback, progress, leaves, skeleton)
+        others = solver, limits, box, weights, hint
+        objective, leaves, aux, test = trace_with_stop(
+            call.in_form(form), stop, leaves, skeleton, others
         )
-    rule, method = parts_of(solver)
-    rule = rule.with_layout(Layout.of(leaves, skeleton))
-    extras = {"keeps_memory": keeps, "watcher": watcher, "stop": test}
-    problem = arguments.solve_problem(objective, leaves, box, rule, method, limits, **extras)
-    if weights is None:
-        point, *counts, learnt = run_solve(problem, hint, width)
-    else:
-        point, *counts, learnt = run_penalised(problem, weights, hint, width)
-    if (watcher is not None or problem.has_effects) and not is_staging():
-        jax.effects_barrier()
-    fit = MinimizeResult(*Shapes(skeleton, aux).restore(point), *counts)
-    return (fit, learnt) if return_curvature else fit
+        chosen = solver or default_solver.by_cost(
+            leaves,
+            lambda: objective,
+            inputs=(leaves, others, test),
+            keeps_memory=keeps_memory,
+            is_penalised=weights is not None,
+            width=width,
+        )
+        rule, method = parts_of(chosen)
+        rule = rule.with_layout(Layout.of(leaves, skeleton))
+        extras = {"keeps_memory": keeps_memory, "watcher": watcher, "stop": test}
+        problem = arguments.solve_problem(objective, leaves, box, rule, method, limits, **extras)
+        if weights is None:
+            solution = run_solve(problem, hint, width)
+        else:
+            solution = run_penalised(problem, weights, hint, width)
+        if (watcher is not None or problem.has_effects) and not is_staging():
+            jax.effects_barrier()
+        fit = Shapes(skeleton, aux).result(solution)
+        return (fit, solution.memory) if return_curvature else fit
+
+    return first_accepted(solve, params, call.args)

@@ -9,16 +9,20 @@ from jax import lax
 
 from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.minimize import minimize
-from jaxwolfe.api.solvers import parts_of
+from jaxwolfe.api.solvers import Solver, parts_of
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, select
-from jaxwolfe.loops import curvature
-from jaxwolfe.objective import inputs, integers, penalty, trees
+from jaxwolfe.inputs import conversion, integers, trees
+from jaxwolfe.inputs.forms import first_accepted
+from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.l1 import penalty
+from jaxwolfe.loops import curvature as curvatures
+from jaxwolfe.loops.curvature import Curvature
+from jaxwolfe.objective.calls import trace_in_any_form
 from jaxwolfe.objective.layout import Layout
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.objective.reuse import call_compiled
-from jaxwolfe.objective.tracing import trace_objective
 from jaxwolfe.searches.status import Status, code
+from jaxwolfe.tracing.reuse import call_compiled
 
 
 @scipy_habits.explained("gtol")
@@ -55,55 +59,86 @@ def path(
         [0.25 0.5  1.  ]
     """
     args = arguments.positional_call(fun, args, has_aux=False).args
-    values = _with_one_length(values)
-    leaves, skeleton = trees.split_params(params, promote_integers=True)
-    returns_curvature = options.pop("return_curvature", False)
-    first = curvature.checked(options.pop("curvature", None))
-    l1 = options.pop("l1", None)
-    weights_at = l1 if penalty.is_function(l1) else lambda value: l1
-    if options.get("solver") is None and first is not None:
-        options["solver"] = default_solver.maker_of(first)
-    elif options.get("solver") is None:
+    wide, others = trees.split(_with_one_length(values), integers.would_wrap)
+    return first_accepted(
+        lambda form: _solve_in_turn(fun, params, others.fill(form.data), args, **options),
+        data=wide,
+        as_floats=lambda wide: list(map(conversion.as_floats, wide)),
+    )
 
-        def objective() -> Objective:
-            value = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), values)
-            call = arguments.positional_call(fun, (value, *args), options.get("has_aux", False))
-            return trace_objective(call, leaves, skeleton)[0]
 
-        given = leaves, values, l1, options
-        options["solver"] = default_solver.by_cost(
-            leaves, objective, given, keeps_memory=True, is_penalised=l1 is not None
+def _solve_in_turn(
+    fun: Callable[..., Any],
+    params: PyTree,
+    values: PyTree,
+    args: tuple[Any, ...],
+    *,
+    solver: Solver | None = None,
+    l1: PyTree = None,
+    curvature: PyTree = None,
+    return_curvature: bool = False,
+    **options: Any,
+) -> Any:
+    first = curvatures.checked(curvature)
+
+    def solve_one(start: PyTree, value: PyTree, hint: Curvature | None, solver: Any) -> Any:
+        return minimize(
+            fun,
+            start,
+            args=(value, *args),
+            solver=solver,
+            l1=l1(value) if penalty.is_function(l1) else l1,
+            curvature=hint,
+            return_curvature=True,
+            **options,
         )
 
-    def solve_all(given: Any, args: tuple[Any, ...]) -> tuple[list[Any], Any]:
-        leaves, values = given
-        frames = []
+    def any_value() -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), values)
 
-        def solve(last: Any, value: PyTree) -> tuple[Any, list[Any]]:
-            start, hint = skeleton.fill(last[0]), last[1]
-            own = {"l1": weights_at(value), "curvature": hint, "return_curvature": True}
-            fit, learnt = minimize(fun, start, args=(value, *args), **own, **options)
+    if conversion.is_sequence(params):  # It is for `minimize` to say whether it stays a list.
+        found = jax.eval_shape(lambda: solve_one(params, any_value(), first, solver)[0].params)
+        params = (
+            params if isinstance(found, list | tuple) else conversion.as_array("params", params)
+        )
+    leaves, skeleton = trees.split_params(params, promote_integers=True)
+
+    def objective() -> Objective:
+        call = arguments.positional_call(fun, (any_value(), *args), options.get("has_aux", False))
+        return trace_in_any_form(call, leaves, skeleton)[0]
+
+    if solver is None and first is not None:
+        solver = default_solver.maker_of(first)
+    elif solver is None:
+        inputs, is_penalised = (leaves, values, l1, options), l1 is not None
+        solver = default_solver.by_cost(
+            leaves, objective, inputs, keeps_memory=True, is_penalised=is_penalised
+        )
+    rule = parts_of(solver)[0].with_layout(Layout.of(leaves, skeleton))
+
+    def solve_all(given: tuple[Leaves, PyTree]) -> Any:
+        (leaves, values), frames = given, []
+
+        def solve(last: tuple[Leaves, Curvature], value: PyTree) -> tuple[Any, list[Any]]:
+            fit, learnt = solve_one(skeleton.fill(last[0]), value, last[1], solver)
             found = trees.split(fit.params, skeleton.taken)[0]
             arrays, frame = trees.split(fit, trees.is_array)
             frames.append(frame)
             is_wanted = fit.success | (fit.status == code(Status.STOPPED))
             return select(is_wanted, lax.stop_gradient((found, learnt)), last), arrays
 
-        rule = parts_of(options["solver"])[0].with_layout(Layout.of(leaves, skeleton))
-        blank = curvature.to_carry(first, rule, leaves)
-        axes = mesh_axes.varying_axes(
-            (values, [x for x in jax.tree.leaves(args) if isinstance(x, jax.Array)])
-        )
-        (_, learnt), stacked = lax.scan(solve, mesh_axes.vary((leaves, blank), axes), values)
+        start = leaves, curvatures.to_carry(first, rule, leaves)
+        start = mesh_axes.vary(start, mesh_axes.varying_axes((values, args)))
+        (_, learnt), stacked = lax.scan(solve, start, values)
         fits = frames[-1].fill(stacked)
-        return trees.split((fits, learnt) if returns_curvature else fits, trees.is_array)
+        return (fits, learnt) if return_curvature else fits
 
-    return integers.without_wrapping(lambda v: call_compiled(solve_all, (leaves, v), args), values)
+    return call_compiled(solve_all, (leaves, values))
 
 
 def _with_one_length(values: PyTree) -> PyTree:
     def as_array(node: Any) -> Any:
-        array = inputs.as_array("values", node)
+        array = conversion.as_array("values", node)
         if isinstance(node, list | tuple) and array.ndim > 1:
             raise ValueError(
                 "values is a sequence of sequences. For one value in each row pass an array, and "
@@ -111,7 +146,7 @@ def _with_one_length(values: PyTree) -> PyTree:
             )
         return array
 
-    values = jax.tree.map(as_array, values, is_leaf=inputs.is_sequence)
+    values = jax.tree.map(as_array, values, is_leaf=conversion.is_sequence)
     shapes = [leaf.shape for leaf in jax.tree.leaves(values)]
     if len({shape[:1] for shape in shapes}) != 1 or not shapes[0]:
         raise ValueError(f"values must be arrays that share a leading axis, got shapes {shapes}.")

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxwolfe.api import summary
 from jaxwolfe.common import PyTree
+from jaxwolfe.fitting import summary
 from jaxwolfe.searches.status import Status, succeeded
 
 

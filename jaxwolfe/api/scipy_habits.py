@@ -1,13 +1,11 @@
-"""Habits from SciPy: a list as the start, and keywords that we spell otherwise."""
+"""Habits from SciPy: keywords that we spell otherwise, and the order of a model's arguments."""
 
-import contextlib
 import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
 from jaxwolfe.common import T
-from jaxwolfe.objective import inputs
 
 P = ParamSpec("P")
 
@@ -53,31 +51,17 @@ MODEL = (
 
 
 def explained(*also_takes: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Refuse SciPy's keywords, but for those in the signature and those that it `also_takes`.
-
-    A list of numbers as `params` is a pytree. If the call fails on that, it is tried as an array.
-    """
+    """Refuse SciPy's keywords, but for those in the signature and those that it `also_takes`."""
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        signature = inspect.signature(function)
-        foreign = SPELLINGS.keys() - {*signature.parameters, *also_takes}
+        foreign = SPELLINGS.keys() - {*inspect.signature(function).parameters, *also_takes}
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             if names := [name for name in kwargs if name in foreign]:
                 hints = (f"{function.__name__} takes no {n}=. {SPELLINGS[n]}" for n in names)
                 raise TypeError("\n".join(hints))
-            try:
-                return function(*args, **kwargs)
-            except inputs.REFUSALS:
-                with contextlib.suppress(*inputs.REFUSALS):
-                    given = signature.bind(*args, **kwargs)
-                    if inputs.is_sequence(start := given.arguments["params"]):
-                        given.arguments["params"] = inputs.as_floats(
-                            inputs.as_array("params", start)
-                        )
-                        return function(*given.args, **given.kwargs)
-                raise
+            return function(*args, **kwargs)
 
         return call
 

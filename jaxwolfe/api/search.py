@@ -67,4 +67,5 @@ def search(
 
 def as_result(point: Point, outcome: Outcome, shapes: Shapes) -> SearchResult:
     step = outcome.taken.step.astype(vectors.scalar_dtype(point.params))
-    return SearchResult(step, *shapes.restore(point), outcome.status, outcome.num_evals)
+    params, value, grad, aux = shapes.restore(point)
+    return SearchResult(step, params, value, grad, aux, outcome.status, outcome.num_evals)

@@ -21,16 +21,16 @@ from jaxwolfe.directions.newton import Newton
 from jaxwolfe.directions.rule import Context, Rule, feasible_direction
 from jaxwolfe.directions.ssbroyden import SSBroyden
 from jaxwolfe.directions.steepest_descent import SteepestDescent
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import restricted
 from jaxwolfe.linalg.secant import free_change, pair_of
 from jaxwolfe.objective.layout import Layout
-from jaxwolfe.objective.reuse import differentiable
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.noisy_wolfe import NoisyWolfe
 from jaxwolfe.searches.options import check_concrete, whole
 from jaxwolfe.searches.status import made_a_step
+from jaxwolfe.tracing.reuse import differentiable
 
 
 class SolverState(NamedTuple):
@@ -50,7 +50,8 @@ class Solver(optax.GradientTransformationExtraArgs):
 
     Make one with a factory such as `lbfgs`. It scales its direction so that a step of 1 is the
     right first trial, and its search's `max_step` is measured along that direction. After a failed
-    search it drops its memory and tries the gradient; `ssbroyden` first tries shorter steps.
+    search it drops its memory and tries the gradient; `ssbroyden` and `kron_lbfgs` first try
+    shorter steps.
     """
 
     _rule: Rule
@@ -270,15 +271,23 @@ def update_within(
     **extra: Any,
 ) -> tuple[PyTree, SolverState]:
     request, skeleton = transformation.read_request(
-        method, bounds, updates, params, value, grad, value_fn, extra, True, rule.order == 2
+        method,
+        bounds,
+        updates,
+        params,
+        value,
+        grad,
+        value_fn,
+        extra,
+        takes_gradient=True,
+        with_hessian=rule.order == 2,
     )
     rule = rule.with_layout(Layout.of(request.params, skeleton))
     state = state._replace(search=transformation.flatten_state(state.search))
     scaled, state = _step(request, rule, state)
     search = transformation.restore_state(state.search, skeleton)
-    return transformation.restore_updates(scaled, updates, skeleton, request), state._replace(
-        search=search
-    )
+    scaled = transformation.restore_updates(scaled, updates, skeleton, request)
+    return scaled, state._replace(search=search)
 
 
 @differentiable()
@@ -290,7 +299,7 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
     pair = pair_of(s, y, state.has_last, box)
     inside = params if box is None else box.clip(params)
     failed = ~made_a_step(state.search.info.status)
-    memory = rule.learn(state.memory, pair, forget=failed)
+    memory = rule.learn(state.memory, pair, forget=failed, step=None)
 
     def hessian() -> Callable[[Leaves], Leaves]:
         # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
@@ -298,17 +307,19 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
         return restricted(frozen, request.objective.hessian_product(inside))
 
     context = Context(
-        inside,
-        request.value,
-        vectors.widen(grad),
-        pair,
-        hessian,
-        jnp.ones((), bool),
-        differentiable=True,
+        params=inside,
+        value=request.value,
+        grad=vectors.widen(grad),
+        pair=pair,
+        hessian=hessian,
+        needed=jnp.ones((), bool),
     )
     memory, direction = feasible_direction(rule, memory, context, box)
     direction = vectors.cast_like(direction, request.updates)
     scaled, search = transformation.scale_by_search(
         request._replace(updates=direction), state.search
     )
-    return scaled, SolverState(params, grad, made_a_step(search.info.status), memory, search)
+    has_last = made_a_step(search.info.status)
+    return scaled, SolverState(
+        last_params=params, last_grad=grad, has_last=has_last, memory=memory, search=search
+    )

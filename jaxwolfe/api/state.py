@@ -11,12 +11,12 @@ from jaxwolfe.api.results import describe
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree
 from jaxwolfe.derivatives.tangents import as_evaluated
+from jaxwolfe.inputs import trees
 from jaxwolfe.linalg import vectors
-from jaxwolfe.objective import trees
+from jaxwolfe.objective.calls import Call, trace_in_any_form
 from jaxwolfe.objective.objective import Objective, Point
-from jaxwolfe.objective.reuse import compiled, differentiable
-from jaxwolfe.objective.tracing import Call, trace_objective
 from jaxwolfe.searches.first_trial import History
+from jaxwolfe.tracing.reuse import compiled, differentiable
 
 
 class LineSearchInfo(NamedTuple):
@@ -28,7 +28,7 @@ class LineSearchInfo(NamedTuple):
     """By how much the step breaks the decrease condition; 0 if it holds. After a search that took
     no step it is negative, and holds that search's note for the next."""
     curvature_error: jax.Array
-    """The same for the search's second condition."""
+    """By how much the step breaks the search's second condition; 0 if it holds."""
 
     def __repr__(self) -> str:
         return describe(self)
@@ -71,7 +71,7 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
             raise ValueError("state holds no value. It must come from a chain with a line search.")
         leaves, skeleton = trees.split_params(params, promote_integers=False)
         call = Call(value_fn, args, kwargs, has_aux=None, name="value_fn")
-        objective, leaves, _ = trace_objective(call, leaves, skeleton, value)
+        objective, leaves, _ = trace_in_any_form(call, leaves, skeleton, value)
         if grad is None:
             point = objective.evaluate(leaves)
             return point.value, skeleton.fill_only(vectors.conj(point.grad))

@@ -15,10 +15,11 @@ from jaxwolfe.backend import platforms
 from jaxwolfe.backend.transforms import for_a_batch_of, is_transforming
 from jaxwolfe.common import PyTree, check_function, load_tqdm
 from jaxwolfe.engine import devices, shares, threads
-from jaxwolfe.objective import inputs, integers, trees
-from jaxwolfe.objective.program import stage
-from jaxwolfe.objective.trees import Skeleton
+from jaxwolfe.inputs import conversion, integers, trees
+from jaxwolfe.inputs.forms import Form, first_accepted
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.searches.options import check_concrete, whole
+from jaxwolfe.tracing.program import Program, stage
 
 
 def sweep(
@@ -85,9 +86,15 @@ def sweep(
         with contextlib.nullcontext() if traced else _on_its_own(ring):
             mapped, shared = devices.unsplit((mapped, list(frame.rest)), ring)
             inside = None if threaded or size == 0 else devices.inside(ring)
-            mapped, (program, data, structure) = integers.without_wrapping(
-                lambda all_: (all_, stage(one, list(map(shares.row_type, all_)), shared, inside)),
-                mapped,
+            wide, others = trees.split(mapped, integers.would_wrap)
+
+            def trace(form: Form) -> tuple[list[Any], tuple[Program, list[Any], Any]]:
+                mapped, shared = others.fill(form.data[0]), form.data[1]
+                rows = list(map(shares.row_type, mapped))
+                return mapped, stage(one, rows, shared, form.tracing, inside)
+
+            mapped, (program, data, structure) = first_accepted(
+                trace, data=(wide, shared), as_floats=_with_floats_first
             )
             if size == 0:
                 results = jax.vmap(lambda row: program(*row, *data))(mapped)
@@ -100,6 +107,11 @@ def sweep(
         return structure.unflatten(results)
 
     return swept
+
+
+def _with_floats_first(data: tuple[list[Any], PyTree]) -> PyTree:
+    wide, shared = data
+    return list(map(conversion.as_floats, wide)), shared
 
 
 @contextlib.contextmanager
@@ -124,7 +136,7 @@ def _split_mapped(args: Any, kwargs: Any, in_axes: Any) -> tuple[list[Any], Skel
     leaves, frame = trees.split((args, kwargs), [axis is not None for axis in axes])
     mapped = []
     for leaf, axis in zip(leaves, (axis for axis in axes if axis is not None), strict=True):
-        leaf = inputs.native("A mapped argument", leaf)
+        leaf = conversion.native("A mapped argument", leaf)
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(
                 f"in_axes asks for axis {axis} of an argument of shape {np.shape(leaf)}."

@@ -13,19 +13,19 @@ from jaxwolfe.api import arguments
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
 from jaxwolfe.backend import collectives, mesh_axes
 from jaxwolfe.common import Flag, PyTree, Scalar, select
+from jaxwolfe.inputs import conversion, trees
+from jaxwolfe.inputs.bounds import read_box
+from jaxwolfe.inputs.trees import Leaves, Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.search import run_search
 from jaxwolfe.loops.training import TrainingSearch
-from jaxwolfe.objective import inputs, trees
-from jaxwolfe.objective.bounds import read_box
+from jaxwolfe.objective.calls import Call, trace_in_any_form
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.objective.reuse import differentiable
-from jaxwolfe.objective.structure import key_of
-from jaxwolfe.objective.tracing import Call, trace_objective
-from jaxwolfe.objective.trees import Leaves, Skeleton
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import Status, code, succeeded
+from jaxwolfe.tracing.reuse import differentiable
+from jaxwolfe.tracing.structure import key_of
 
 SAME_SLOPE = 0.05
 """Two slopes within this share of each other are taken for those of one gradient."""
@@ -190,7 +190,7 @@ def read_request(
     call = Call(value_fn, (), _keywords_of(value_fn, extra), None, "value_fn", order)
     own_axes = mesh_axes.varying_axes((leaves, along if takes_gradient else None, grad))
     try:
-        objective, leaves, _ = trace_objective(
+        objective, leaves, _ = trace_in_any_form(
             call, leaves, skeleton, (along, value, grad, method, box)
         )
     except Exception as error:
@@ -283,7 +283,7 @@ def restore_updates(
 ) -> PyTree:
     """`updates` with `scaled` in place of the leaves that were searched along."""
     given = list(zip(skeleton.structure.flatten_up_to(updates), skeleton.taken, strict=True))
-    moved = [inputs.as_inexact(leaf) for leaf, taken in given if taken]
+    moved = [conversion.as_inexact(leaf) for leaf, taken in given if taken]
     # Any further rounding could leave the box.
     scaled = vectors.cast_like(scaled, moved) if request.box is None else scaled
     return skeleton.fill(scaled, [x for x, taken in given if not taken])

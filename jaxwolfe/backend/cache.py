@@ -62,7 +62,7 @@ class _Table:
 
 
 _compiled, _traced = _Table(), _Table()
-"""For calls that are run, and for those that only become part of a larger program."""
+"""The entries of calls that are run, and of those that only become part of a larger program."""
 
 _active: contextvars.ContextVar[_Entry | None] = contextvars.ContextVar("entry", default=None)
 """The entry of the outermost call."""

@@ -5,29 +5,32 @@ often, or they wait for each other for ever. The named axes of `vmap` need none 
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from jaxwolfe.backend import jaxprs
+from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn
 from jaxwolfe.backend.mesh_axes import Axes, varying_axes
 from jaxwolfe.common import Flag, T
-
-Reach = Axes | None
-"""The axes over which collectives lie between the parameters and a variable. It is `None` for a
-variable that does not depend on the parameters."""
 
 
 def data_parallel_axes(jaxpr: Jaxpr, num_params: int) -> Axes:
     """The unchecked axes over which the first output combines the first `num_params` inputs."""
     if not (unchecked := _unchecked(_axes_inside(jaxpr))):
         return frozenset()
-    num_data = len(jaxpr.invars) - num_params
-    reaches: list[Reach] = [*[frozenset()] * num_params, *[None] * num_data]
-    return unchecked & (_reaches(jaxpr, reaches)[0] or frozenset())
+
+    def with_own_axes(equation: JaxprEqn, operands: list[Axes | None]) -> Axes:
+        """The axes of the collectives between the parameters and the results of `equation`."""
+        # In a loop or a branch, any operand may meet any collective.
+        return _axes_of(jaxprs.within(equation)).union(*filter(None, operands))
+
+    facts: list[Axes | None] = [frozenset()] * num_params
+    facts += [None] * (len(jaxpr.invars) - num_params)
+    return unchecked & (jaxprs.propagate(jaxpr, facts, with_own_axes)[0] or frozenset())
 
 
 def lockstep_axes(jaxpr: Jaxpr) -> Axes:
@@ -72,34 +75,9 @@ def _own_axes(equation: JaxprEqn) -> Axes:
     return frozenset(names if isinstance(names, tuple) else [names])
 
 
+def _axes_of(equations: Iterable[JaxprEqn]) -> Axes:
+    return frozenset().union(*map(_own_axes, equations))
+
+
 def _axes_inside(jaxpr: Jaxpr) -> Axes:
-    if not jaxpr.effects:
-        return frozenset()
-    inner = [each for equation in jaxpr.eqns for each in jaxprs_in_params(equation.params)]
-    return frozenset().union(*map(_own_axes, jaxpr.eqns), *map(_axes_inside, inner))
-
-
-def _joined(reaches: Sequence[Reach]) -> Reach:
-    found = [reach for reach in reaches if reach is not None]
-    return frozenset().union(*found) if found else None
-
-
-def _reaches(jaxpr: Jaxpr, of_inputs: Sequence[Reach]) -> list[Reach]:
-    """The reach of each output of `jaxpr`."""
-    known = dict(zip(jaxpr.invars, of_inputs, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Reach]:
-        return [None if isinstance(atom, Literal) else known.get(atom) for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        if (reach := _joined(operands)) is None:
-            continue
-        inner = list(jaxprs_in_params(equation.params))
-        if equation.primitive.name == "jit":
-            results = _reaches(inner[0], operands)
-        else:  # In a loop or a branch, any operand may meet any collective.
-            reach = reach.union(_own_axes(equation), *map(_axes_inside, inner))
-            results = [reach] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+    return _axes_of(jaxprs.equations(jaxpr) if jaxpr.effects else [])

@@ -15,7 +15,7 @@ _announced = contextvars.ContextVar("announced_batch", default=1)
 
 
 def is_transforming() -> bool:
-    """Whether any is."""
+    """Whether any transformation is under way."""
     with jax.core.eval_context():
         idle = get_opaque_trace_state()
     return get_opaque_trace_state() != idle
@@ -30,12 +30,12 @@ def derivative_order(leaves: list[Any]) -> int:
     """How many nested derivatives are being taken by `leaves`. It cannot tell while staging."""
     orders = [0]
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def jvp(primals: Any, tangents: Any) -> Any:
         orders.append(1 + derivative_order(primals[0]))
         return primals[0], tangents[0]
 
     identity = jax.custom_jvp(lambda leaves: leaves)
-    identity.defjvp(rule, symbolic_zeros=True)
+    identity.defjvp(jvp, symbolic_zeros=True)
     identity([leaf for leaf in leaves if is_traced(leaf)])
     return max(orders)
 
@@ -58,12 +58,12 @@ def batch_size(tree: Any) -> int:
 def _mapped_size(leaves: list[Any]) -> int:
     sizes = [1]
 
-    def rule(size: Any, _: Any, leaves: list[Any]) -> tuple[tuple[()], tuple[()]]:
+    def batched(size: Any, _: Any, leaves: list[Any]) -> tuple[tuple[()], tuple[()]]:
         sizes.append((size if isinstance(size, int) else 1) * _mapped_size(leaves))
         return (), ()
 
     if leaves:
         probe = jax.custom_batching.custom_vmap(lambda leaves: ())
-        probe.def_vmap(rule)
+        probe.def_vmap(batched)
         probe(jax.lax.stop_gradient(leaves))
     return sizes[-1]

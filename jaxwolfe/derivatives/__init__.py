@@ -1,1 +1,2 @@
-"""Derivative rules. The loops themselves are never differentiated; these go around them."""
+"""The derivatives of steps and solutions. They go around the loops, which are never
+differentiated."""

@@ -27,10 +27,10 @@ BLOCK = 16
 """Products taken side by side. Each needs the memory of an evaluation."""
 
 ROUNDING = 64.0
-"""An eigenvalue within this many epsilons of the largest may be nothing but rounding..."""
+"""An eigenvalue within this many epsilons of the largest may be nothing but rounding."""
 
 AGREEMENT = 0.01
-"""...unless its measurements, each rounded differently, agree to this share."""
+"""A tiny eigenvalue is real if its measurements, each rounded differently, agree to this share."""
 
 DIVISORS = 1, 3, 5
 """A vector is measured over each of these. With two, mere rounding agrees with itself by chance,
@@ -54,7 +54,7 @@ class Inverse(NamedTuple):
 
     checked: Product
     rough: Product | None
-    """Unchecked, for a b that is mostly rounding. Only a factored matrix has one."""
+    """An unchecked solve, for a b that is mostly rounding. Only a factored matrix has one."""
 
 
 def prepare(product: Product, like: jax.Array, eps: float) -> Inverse:

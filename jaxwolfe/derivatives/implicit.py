@@ -13,10 +13,10 @@ from jaxwolfe.backend import collectives
 from jaxwolfe.derivatives import checked_solve
 from jaxwolfe.derivatives.checked_solve import Product
 from jaxwolfe.derivatives.tangents import tangent
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box, restricted, without
 from jaxwolfe.objective.objective import NO_HESSIAN, Objective, Point
-from jaxwolfe.objective.trees import Leaves
 
 
 @jax.custom_jvp
@@ -47,7 +47,7 @@ def _as_minimum_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         ]
 
     def change(function: Callable[[Objective, Leaves], Any], moved: Leaves | None = None) -> Any:
-        """That of `function`, while the free parameters stand still or once they have `moved`."""
+        """The change of `function`, with the free parameters still, or once they have `moved`."""
         changes = *tangents[:2], moved or jax.tree.map(_no_change, params)
         return tangent(
             lambda f, box, x: function(f, pinned(box, x)), (objective, box, params), changes

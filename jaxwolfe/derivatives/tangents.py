@@ -7,7 +7,7 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxwolfe.common import PyTree
-from jaxwolfe.objective import trees
+from jaxwolfe.inputs import trees
 from jaxwolfe.objective.objective import Objective, Point
 
 

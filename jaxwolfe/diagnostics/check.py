@@ -14,11 +14,10 @@ from jaxwolfe.common import Flag, Option, PyTree, Scalar, is_traced
 from jaxwolfe.diagnostics import non_finite, sampling
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.search import SearchProblem
-from jaxwolfe.objective import trees
-from jaxwolfe.objective.reuse import compiled
 from jaxwolfe.searches import conditions, options
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.method import WolfeMethod
+from jaxwolfe.tracing.reuse import compiled
 
 NUM_SPACINGS = 20
 """Finite differences are tried at this many spacings, each a quarter of the one before."""
@@ -50,7 +49,7 @@ class Check(NamedTuple):
     slopes: jax.Array
     """φ'(0) and φ'(α), from the gradient."""
     finite_differences: jax.Array
-    """The same two slopes, from the values."""
+    """φ'(0) and φ'(α), from the values."""
 
 
 @scipy_habits.explained()
@@ -92,7 +91,8 @@ def check(
         >>> bool(verdict.armijo), bool(verdict.gradient_ok)
         (False, True)
     """
-    line = sampling.line_through(fun, params, direction, method_of(strong_wolfe(c1, c2)), args)
+    method = method_of(strong_wolfe(c1, c2))
+    line, shapes = sampling.line_through(fun, params, direction, method, args)
     options.check_concrete([options.between("step", -math.inf, math.inf)], {"step": step})
     eps = vectors.epsilon([line.params, line.objective.value_type])
     step = options.as_scalar("step", step, line.method.c1.dtype)
@@ -101,7 +101,7 @@ def check(
         return verdict
     if not jnp.isfinite(verdict.slopes).all():
         start, end = (sampling.point_at(line, at) for at in (jnp.zeros_like(step), step))
-        skeleton = trees.split_params(params, promote_integers=True)[1]
+        skeleton = shapes.params
         # A step out of the domain is only too long.
         if not non_finite.warn("at the start", start, skeleton) and jnp.isfinite(end.value):
             non_finite.warn("at the step", end, skeleton)
@@ -138,7 +138,7 @@ def _lacks_conjugate(line: SearchProblem) -> bool:
 
 @compiled(2)
 def _check(line: SearchProblem, step: Scalar, eps: float) -> tuple[Check, Flag]:
-    """Also returns whether a slope can be neither confirmed nor refuted."""
+    """The record, and whether a slope can be neither confirmed nor refuted."""
     ends = sampling.sample(line, jnp.stack([jnp.zeros_like(step), step]))
     origin, trial = Origin(ends.value[0], ends.slope[0]), Trial(*(field[1] for field in ends))
     decrease = -conditions.decrease_error(origin, trial, line.method.c1)

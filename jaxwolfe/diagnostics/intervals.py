@@ -55,7 +55,7 @@ def acceptable_steps(
         (0.05, 0.95)
     """
     options.check_concrete([options.between("max_step", 0, math.inf)], {"max_step": max_step})
-    line = sampling.line_through(fun, params, direction, method_of(linesearch), args)
+    line, _ = sampling.line_through(fun, params, direction, method_of(linesearch), args)
     return intervals_of(line, max_step)
 
 

@@ -5,9 +5,9 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.objective import trees
+from jaxwolfe.inputs import trees
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.trees import Skeleton
 
 CAUSES = """The usual causes are:
 - sqrt, norm, log or a power x**h at 0. Add a small number inside, or leave that point out.

@@ -63,7 +63,7 @@ def plot(
             "jaxwolfe.plot needs matplotlib. Install the plot extra, jaxwolfe[plot]."
         ) from error
 
-    line = sampling.line_through(fun, params, direction, method_of(linesearch), args)
+    line, _ = sampling.line_through(fun, params, direction, method_of(linesearch), args)
     found = trace(
         lambda x: line.objective(x)[0], line.params, line.direction, linesearch=linesearch
     )

@@ -12,17 +12,17 @@ from jaxwolfe.common import Flag, PyTree, select
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.search import SearchProblem
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.reuse import compiled
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.method import Method
+from jaxwolfe.tracing.reuse import compiled
 
 
 def line_through(
     fun: Callable[..., Any], params: PyTree, direction: PyTree, method: Method, args: Any
-) -> SearchProblem:
+) -> tuple[SearchProblem, arguments.Shapes]:
     """The line to examine. An aux output of `fun` is ignored."""
     call = arguments.positional_call(fun, args, has_aux=False)
-    return arguments.search_problem(call._replace(has_aux=None), params, direction, method)[0]
+    return arguments.search_problem(call._replace(has_aux=None), params, direction, method)
 
 
 def point_at(line: SearchProblem, step: jax.Array) -> Point:

@@ -25,13 +25,16 @@ CHANCE = 50.0
 """Scales that are estimated from one step can differ by this factor and still be alike. Without it,
 the `logistic` benchmark takes 69 evaluations, not 44."""
 
-INFANCY, YOUTH = 2, 5
-"""For the first of these numbers of steps, the matrix is scaled up as a whole. Until the second,
-all is scaled but what the last step taught, so one stiff direction cannot hold the others back.
-Without the first NIST loses 15, and without the second 4."""
+FULL_SCALING_STEPS = 2
+"""For this many steps, a matrix that is too small is scaled up as a whole. Without it, NIST loses
+15."""
+
+PARTIAL_SCALING_STEPS = 5
+"""Until this step, all of it is scaled up but what the last step taught, so one stiff direction
+cannot hold the others back. Without it, NIST loses 4."""
 
 MIN_NOVELTY = 1e-6
-"""That rest grows only if it has this share in the step. With 0, CUTEst takes 3% more
+"""Rescale only if this share of y is independent of the previous y. With 0, CUTEst takes 3% more
 evaluations."""
 
 MIN_BIGGS = 0.5
@@ -40,12 +43,13 @@ values. Below this, the matrix seems too small because the loss is flattening ou
 loses 25."""
 
 CUBIC_SHARE, BIGGS_RANGE = 0.75, (0.2, 3.5)
-"""How much of that factor is believed, and within what range. With none, fits take a sixth more
+"""How much of Biggs's factor is believed, and within what range. With none, fits take a sixth more
 evaluations in float64; with no range, CUTEst loses one."""
 
 LONG_STEP, CLEAR = 0.01, 1e3
-"""It is believed only if s·y is this share of the value, and this many times its error. Without the
-first, three more kinks pass and CUTEst loses one. The second keeps rounding out of the matrix."""
+"""Biggs's factor is believed only if s·y is this share of the value, and this many times its error.
+Without the first, three more kinks pass and CUTEst loses one. The second keeps rounding out of the
+matrix."""
 
 MAX_EXCESS = 4.0
 """The rank-one update's Broyden parameter has no bound, so it is cut off this far above 1. Without
@@ -71,21 +75,22 @@ class BFGS(Rule):
     def blank(self, params: PyTree) -> Model:
         return Model(dense_start.identity("bfgs", params, MAX_UNKNOWNS), jnp.zeros((), bool))
 
-    def learn(
-        self, memory: Model, pair: SecantPair, forget: Flag, unbatched: bool = False
-    ) -> Model:
-        return _learnt(memory, Notes(), pair, forget, None, unbatched)
+    def learn(self, memory: Model, pair: SecantPair, forget: Flag, step: Step | None) -> Model:
+        notes, unbatched = (Notes(), False) if step is None else (step.notes, step.unbatched)
+        update = functools.partial(_updated, memory, notes, pair, step, unbatched)
+        is_large = len(memory.inverse_hessian) >= LARGE and not unbatched
+        learnt = update() if is_large else choose(pair.is_usable, update, memory, unbatched)
+        return learnt._replace(informed=learnt.informed & ~forget)
 
     def notes(self, params: PyTree, given: Model | None) -> Notes:
         return Notes(jnp.zeros((), jnp.int32), vectors.zeros_like(params), given and given.informed)
 
-    def learn_in_solve(
-        self, memory: Model, notes: Notes, pair: SecantPair, step: Step
-    ) -> tuple[Model, Notes]:
-        age = jnp.where(step.forget, 0, notes.age + pair.taken.astype(jnp.int32))
-        is_warm = None if notes.is_warm is None else notes.is_warm & ~step.forget
-        after = Notes(age, select(pair.taken, pair.y, notes.last_y), is_warm)
-        return _learnt(memory, notes, pair, step.forget, step, step.unbatched), after
+    def notes_after(self, notes: Notes, pair: SecantPair, forget: Flag) -> Notes:
+        return Notes(
+            age=jnp.where(forget, 0, notes.age + pair.taken.astype(jnp.int32)),
+            last_y=select(pair.taken, pair.y, notes.last_y),
+            is_warm=None if notes.is_warm is None else notes.is_warm & ~forget,
+        )
 
     def direction(self, memory: Model, context: Context) -> PyTree:
         flat, restore = vectors.ravel_real(context.grad)
@@ -93,15 +98,6 @@ class BFGS(Rule):
         # A solve scales its first matrix instead, which misses a quarter fewer of NIST's cases.
         first = functools.partial(first_direction, context, stretches=not context.in_solve)
         return choose(~memory.informed, first, newton, context.unbatched)
-
-
-def _learnt(
-    memory: Model, notes: Notes, pair: SecantPair, forget: Flag, step: Step | None, unbatched: bool
-) -> Model:
-    update = functools.partial(_updated, memory, notes, pair, step, unbatched)
-    is_large = len(memory.inverse_hessian) >= LARGE and not unbatched
-    learnt = update() if is_large else choose(pair.is_usable, update, memory, unbatched)
-    return learnt._replace(informed=learnt.informed & ~forget)
 
 
 def _replaced(
@@ -133,26 +129,30 @@ def _updated(
     """An update of Broyden's family. Its parameter is 1 for BFGS, and any from 0 up stays definite.
 
     BFGS soon corrects a matrix that is too large, but hardly one that is too small. Such a matrix
-    is scaled up while it is young, or as far as the loss is flattening out. More would spoil what
+    is scaled up in its first steps, or as far as the loss is flattening out. More would spoil what
     it knows, so the rest is left to the parameter that gives the symmetric rank-one update.
     """
     s, y = (vectors.ravel_real(change)[0] for change in pair[:2])
     sy, (biggs, is_long) = pair.sy, _biggs_factor(pair, step)
     # y is taken times `factor`. The first step goes blind, and is often too long for any cubic.
     factor = jnp.where(memory.informed & is_long, 1 + CUBIC_SHARE * (biggs - 1), 1)
-    young = (notes.age >= INFANCY) & (notes.age < YOUTH) & (biggs > MIN_BIGGS)
-    young = young if notes.is_warm is None else young & ~notes.is_warm
+    is_early = (
+        (notes.age >= FULL_SCALING_STEPS)
+        & (notes.age < PARTIAL_SCALING_STEPS)
+        & (biggs > MIN_BIGGS)
+    )
+    is_early = is_early if notes.is_warm is None else is_early & ~notes.is_warm
     is_first, matrix = pair.is_usable & ~memory.informed, memory.inverse_hessian
     matrix = _replaced(
         matrix, is_first, lambda: jnp.diag(dense_start.diagonal(pair, step, CHANCE)), unbatched
     )
     if notes.last_y is not None:
         grown = functools.partial(_grown, matrix, notes.last_y, y, sy / factor)
-        matrix = _replaced(matrix, pair.is_usable & memory.informed & young, grown, unbatched)
+        matrix = _replaced(matrix, pair.is_usable & memory.informed & is_early, grown, unbatched)
     image, weight = dense.times(matrix, y), 1 / sy
     ratio = jnp.sum(y * image) * (weight * factor)  # y·Hy / s·y, which is 1 for the right size.
 
-    least = jnp.where(notes.age < INFANCY, 0, jnp.square(biggs))
+    least = jnp.where(notes.age < FULL_SCALING_STEPS, 0, jnp.square(biggs))
     shrunk = jnp.minimum(jnp.maximum(ratio, least), 1)
     growth = 1 / shrunk
     left = growth * ratio

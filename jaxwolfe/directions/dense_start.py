@@ -32,7 +32,7 @@ def identity(solver: str, params: PyTree, most: int) -> jax.Array:
 
 
 def diagonal(pair: SecantPair, step: Step | None, chance: float) -> jax.Array:
-    """That after the first step: uniform, but where scales differ by more than `chance` times."""
+    """The first matrix's diagonal: uniform, but where scales differ by over `chance` times."""
     y = vectors.ravel_real(pair.y)[0]
     diagonal, sy = jnp.ones_like(y), pair.sy
     if step is not None:
@@ -50,7 +50,7 @@ def diagonal(pair: SecantPair, step: Step | None, chance: float) -> jax.Array:
 def _safe_scaling(pair: SecantPair, step: Step) -> jax.Array:
     """`step.scaling` as one real vector, capped so that no parameter moves by more than its size.
 
-    Where the loss is nearly flat in a parameter, its estimated scale is huge, and it would leap to
+    Where the loss is nearly flat in a parameter, its estimated scale is huge, and it would jump to
     where no gradient can bring it back. After a restart, that is worth the risk.
 
     One that starts at 0 is given the size of the largest. A symmetric start, such as a network's

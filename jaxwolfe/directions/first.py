@@ -31,7 +31,7 @@ def _scaling(context: Context, descent: PyTree, stretches: bool) -> tuple[PyTree
     value = jnp.inf if context.value is None else jnp.abs(context.value)
 
     def typical_size(x: jax.Array, g: jax.Array) -> jax.Array:
-        """Its own, unless a shorter move would use up the whole value, as for a far origin."""
+        """The size of `x`, or a shorter move that would use up the value, as for a far origin."""
         reach = jnp.asarray(value, g.real.dtype) / jnp.abs(g)
         return jnp.where(g == 0, 0, jnp.minimum(jnp.where(x == 0, 1, jnp.abs(x)), reach))
 

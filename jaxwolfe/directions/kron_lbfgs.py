@@ -17,15 +17,15 @@ from jaxwolfe.common import Flag, PyTree, Scalar, first_match, pytree_class, sel
 from jaxwolfe.directions import two_loop
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.directions.two_loop import Ring
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import eigenbasis, vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.layout import Layout
-from jaxwolfe.objective.trees import Leaves
 
 MAX_AXIS = 512
 
 DECAY = 0.95
-"""Of the running means."""
+"""What a step leaves of the running means."""
 
 PERIOD = 10
 """The bases are turned once in so many steps."""
@@ -79,7 +79,7 @@ class Memory(NamedTuple):
 class KronLBFGS(Rule):
     memory_size: int | None = static()
     max_axis: int | None = static()
-    """Both are `None` if they were traced. Only `blank` needs them."""
+    """Either size is `None` if it was traced. Only `blank` needs them."""
     layout: Layout | None = static(default=None)
 
     def with_layout(self, layout: Layout) -> Self:
@@ -99,25 +99,21 @@ class KronLBFGS(Rule):
     def mend(self, memory: Memory) -> Memory:
         return memory._replace(ring=memory.ring.mended())
 
-    def learn(
-        self, memory: Memory, pair: SecantPair, forget: Flag, unbatched: bool = False
-    ) -> Memory:
+    def learn(self, memory: Memory, pair: SecantPair, forget: Flag, step: Step | None) -> Memory:
+        if step is not None:
+            blank = functools.partial(self._blank_preconditioner, pair.s)
+            memory = memory._replace(
+                preconditioner=seldom(step.starts_over, blank, memory.preconditioner),
+                length=jnp.where(step.starts_over, 0, memory.length),
+            )
         learnt = functools.partial(self._learnt, memory.preconditioner, lax.stop_gradient(pair))
         kept = memory.preconditioner, memory.scale, memory.is_used
         length = first_match(
             (forget, RETREAT * memory.length), (pair.taken, 1), otherwise=memory.length
         )
         ring = memory.ring.with_pair(pair, length < SHORTEST)
-        return Memory(ring, *seldom(pair.is_usable, learnt, kept), length)
-
-    def learn_in_solve(
-        self, memory: Memory, notes: None, pair: SecantPair, step: Step
-    ) -> tuple[Memory, None]:
-        blank = functools.partial(self._blank_preconditioner, pair.s)
-        kept = seldom(step.starts_over, blank, memory.preconditioner)
-        length = jnp.where(step.starts_over, 0, memory.length)
-        memory = memory._replace(preconditioner=kept, length=length)
-        return self.learn(memory, pair, step.forget), None
+        preconditioner, scale, is_used = seldom(pair.is_usable, learnt, kept)
+        return Memory(ring, preconditioner, scale, is_used, length)
 
     def direction(self, memory: Memory, context: Context) -> PyTree:
         bases, diagonal = memory.preconditioner.bases, _diagonal(memory.preconditioner)

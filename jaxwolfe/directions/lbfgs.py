@@ -33,7 +33,7 @@ class Pairs(NamedTuple):
     head: Scalar
     weights: jax.Array
     diagonal: PyTree
-    """Of the inverse Hessian. It means nothing without a pair."""
+    """The diagonal of the inverse Hessian. It means nothing without a pair."""
 
     @property
     def ring(self) -> Ring:
@@ -51,20 +51,11 @@ class LBFGS(Rule):
     def mend(self, memory: Pairs) -> Pairs:
         return Pairs(*memory.ring.mended(), diagonal=memory.diagonal)
 
-    def learn(
-        self, memory: Pairs, pair: SecantPair, forget: Flag, unbatched: bool = False
-    ) -> Pairs:
-        return self._learn(memory, pair, forget, _ones(pair.s))
-
-    def learn_in_solve(
-        self, memory: Pairs, notes: None, pair: SecantPair, step: Step
-    ) -> tuple[Pairs, None]:
-        # Among many parameters, one step says too little of their scaling, unless all else failed.
-        first = select(step.after_restart, jax.tree.map(jnp.square, step.scaling), _ones(pair.s))
-        return self._learn(memory, pair, step.forget, first), None
-
-    def _learn(self, memory: Pairs, pair: SecantPair, forget: Flag, first: PyTree) -> Pairs:
-        """`first` is, up to a factor, the diagonal to begin with if there is no pair yet."""
+    def learn(self, memory: Pairs, pair: SecantPair, forget: Flag, step: Step | None) -> Pairs:
+        first = _ones(pair.s)  # Up to a factor, the diagonal to begin with if there is no pair yet.
+        if step is not None:
+            # Among many parameters one step says little of their scales, unless all else failed.
+            first = select(step.after_restart, jax.tree.map(jnp.square, step.scaling), first)
         diagonal = _adjusted(select(memory.weights[0] > 0, memory.diagonal, first), pair)
         diagonal = select(pair.is_usable, diagonal, memory.diagonal)
         return Pairs(*memory.ring.with_pair(pair, forget), diagonal=diagonal)

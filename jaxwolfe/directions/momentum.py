@@ -34,13 +34,13 @@ class Gauges(NamedTuple):
     """Running means. A curvature is φ(1) − φ(0) − φ'(0) along a searched step."""
 
     own_curvature: Scalar
-    """On the batch that the step was searched on."""
+    """The curvature on the batch that the step was searched on."""
     other_curvature: Scalar
-    """On the batch after it."""
+    """The curvature on the batch after the step."""
     recent_value: Scalar
-    """Of the loss. It stays −1 once a loss has been negative, since ratios then mean nothing."""
+    """The mean loss. It stays −1 once a loss has been negative, since ratios then mean nothing."""
     earlier_value: Scalar
-    """Of `recent_value`, and so further back."""
+    """The mean of `recent_value`, which looks further back."""
 
     @classmethod
     def blank(cls, dtype: np.dtype) -> "Gauges":

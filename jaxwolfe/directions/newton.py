@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, PyTree, pytree_class, select
-from jaxwolfe.directions.rule import Context, Rule
+from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.linalg import conjugate_gradients, vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.linalg.vectors import negate, unit_scale
@@ -17,14 +17,14 @@ MAX_PRODUCTS = 200
 
 @pytree_class
 class Newton(Rule):
-    """Its memory is one flag: whether the last search failed, so the gradient is next."""
+    """The memory is one flag: whether the last search failed, so that the gradient is next."""
 
     order = 2
 
     def blank(self, params: PyTree) -> Flag:
         return jnp.zeros((), bool)
 
-    def learn(self, memory: Flag, pair: SecantPair, forget: Flag, unbatched: bool = False) -> Flag:
+    def learn(self, memory: Flag, pair: SecantPair, forget: Flag, step: Step | None) -> Flag:
         return forget
 
     def direction(self, memory: Flag, context: Context) -> PyTree:
@@ -33,9 +33,9 @@ class Newton(Rule):
         budget = min(3 * vectors.size(grad), MAX_PRODUCTS)
         needed = context.needed & ~memory
         solve = (
-            conjugate_gradients.solve_differentiably
-            if context.differentiable
-            else conjugate_gradients.solve
+            conjugate_gradients.solve
+            if context.in_solve
+            else conjugate_gradients.solve_differentiably
         )
         newton = solve(context.hessian(), downhill, TOLERANCE, budget, needed)
         slope = vectors.dot(grad, newton)

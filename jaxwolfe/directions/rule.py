@@ -20,7 +20,7 @@ class Step(NamedTuple):
     predicted: Scalar
     """The reduction that was predicted for a length of 1."""
     start: Point
-    """With the projected gradient."""
+    """The point that the step began at, with the projected gradient."""
     end: Point
     arrived: Flag
     """Whether `end` is the new point: an accepted trial, or the start of the solve itself."""
@@ -29,9 +29,10 @@ class Step(NamedTuple):
     scaling: PyTree
     """A rough scale for each parameter."""
     after_restart: Flag
-    forget: Flag
     starts_over: Flag
-    """Whether the solve is to go on exactly as a new one would. It implies `forget`."""
+    """Whether the solve is to go on exactly as a new one would. It then forgets too."""
+    notes: Any
+    """What the rule keeps for this solve only, as of the step before."""
     unbatched: bool
 
 
@@ -48,10 +49,8 @@ class Context(NamedTuple):
     """Where this is false, any direction will do."""
     unbatched: bool = False
     """Whether the problem is outside a batch, where a loop that ends early saves work."""
-    differentiable: bool = False
-    """Whether a derivative may be taken through the direction. Never together with `unbatched`."""
     in_solve: bool = False
-    """Whether `learn_in_solve` is called, and not `learn`."""
+    """False in an Optax loop, where a derivative may be taken through the direction."""
     active: PyTree = None
     """Which components are at an active bound. Their `grad` is 0, and their direction not read."""
 
@@ -67,7 +66,7 @@ class Rule:
     """
 
     order: ClassVar[int] = 1
-    """The highest derivative that it takes."""
+    """The highest derivative that the rule takes."""
 
     def with_layout(self, layout: Layout) -> Self:
         """This rule for one pytree of parameters. A rule that needs the tree keeps `layout`."""
@@ -82,8 +81,11 @@ class Rule:
         """The memory before any step. Users store it, in Optax states and as a curvature."""
         return None
 
-    def learn(self, memory: Any, pair: SecantPair, forget: Flag, unbatched: bool = False) -> Any:
-        """Take in `pair` if it was taken, or drop everything if `forget`."""
+    def learn(self, memory: Any, pair: SecantPair, forget: Flag, step: Step | None) -> Any:
+        """Take in `pair` if it was taken, or drop everything if `forget`.
+
+        `step` is `None` in an Optax loop.
+        """
         return memory
 
     def direction(self, memory: Any, context: Context) -> PyTree:
@@ -101,17 +103,15 @@ class Rule:
         return memory
 
     def notes(self, params: PyTree, given: Any) -> Any:
-        """What it keeps for one solve only, which may have been `given` a memory."""
+        """The first notes of a solve, which may have been `given` a memory."""
         return None
 
-    def learn_in_solve(
-        self, memory: Any, notes: Any, pair: SecantPair, step: Step
-    ) -> tuple[Any, Any]:
-        """`learn`, for a rule that can use more than the pair. Also returns its notes."""
-        return self.learn(memory, pair, step.forget, step.unbatched), notes
+    def notes_after(self, notes: Any, pair: SecantPair, forget: Flag) -> Any:
+        """The notes once the rule has learnt from `pair`."""
+        return notes
 
     def has_converged(self, memory: Any, predicted: Scalar, point: Point, is_own: Flag) -> Flag:
-        """A test of its own. If `is_own`, the `predicted` reduction is for its new direction."""
+        """The rule's own test. If `is_own`, the `predicted` reduction is for its new direction."""
         return jnp.zeros_like(is_own)
 
 

@@ -29,23 +29,23 @@ benchmark takes 150 evaluations, not 42. With no scaling, regressions in raw uni
 200."""
 
 RATE, SHORTEST = 0.1, 0.1
-"""For the same reason, −H·g is mostly twice too long. So the direction is scaled by a running mean
-of the best steps, with this rate and no lower than this. Without it, a search takes 1.6 trials, not
-1.06, and the same evaluations leave the loss 4 to 30 times higher."""
+"""Since the matrix never shrinks as a whole, −H·g is mostly twice too long. So the direction is
+scaled by a running mean of the best steps, with this rate and no lower than this. Without it, a
+search takes 1.6 trials, not 1.06, and the same evaluations leave the loss 4 to 30 times higher."""
 
 RETREAT = 0.7
 """A failed search shortens the next direction by this factor, and the matrix is dropped only once
 that is below `SHORTEST`. Mostly the cause is noise in the values, and the matrix is sound."""
 
 
-GENTLE, FEW_UNKNOWNS = 5.0, 32
+MAX_GROWTH, FEW_UNKNOWNS = 5.0, 32
 """With more than a few unknowns N, the factor grows by at most 5/N in a step. Growth also reaches
 the directions that no step has explored. Without the limit, a network of 1,297 weights bends to fit
 its training points and is 40% to 130% wrong between them. With 10/N, one run in eight is 20 times
 worse than the rest."""
 
 SETTLED = 1e-3
-"""The limit relaxes once a step is less than this share of the parameters."""
+"""The limit on growth relaxes once a step is less than this share of the parameters."""
 
 
 class Mapped(NamedTuple):
@@ -77,15 +77,17 @@ class SSBroyden(Rule):
         used = jnp.clip(memory.matrix.used, 0, SLOTS)
         return memory._replace(matrix=memory.matrix._replace(used=used))
 
-    def learn(
-        self, memory: Factor, pair: SecantPair, forget: Flag, unbatched: bool = False
-    ) -> Factor:
-        return _prepared(memory, pair, None, forget, jnp.zeros_like(forget))
-
-    def learn_in_solve(
-        self, memory: Factor, notes: None, pair: SecantPair, step: Step
-    ) -> tuple[Factor, None]:
-        return _prepared(memory, pair, step, step.forget, step.starts_over), None
+    def learn(self, memory: Factor, pair: SecantPair, forget: Flag, step: Step | None) -> Factor:
+        """Sets the first matrix, and makes room for the update, which `turn` makes."""
+        is_first = pair.is_usable & ~memory.informed
+        root = jnp.sqrt(dense_start.diagonal(pair, step, CHANCE))
+        matrix, last = memory.matrix.with_room(2, is_first, root), memory.last.plain
+        grad = select(is_first, Mapped(last, root * last, root * (root * last)), memory.last)
+        length = jnp.where(is_first, 1, jnp.where(forget, RETREAT * memory.length, memory.length))
+        kept = length > RETREAT * SHORTEST
+        if step is not None:
+            kept &= ~step.starts_over
+        return Factor(matrix, grad, length, (memory.informed | is_first) & kept)
 
     def turn(self, memory: Factor, context: Context) -> tuple[Factor, PyTree]:
         flat, restore = vectors.ravel_real(context.grad)
@@ -105,19 +107,6 @@ def _mapped(matrix: Deferred, vector: jax.Array) -> Mapped:
     return Mapped(vector, whitened, matrix.times(whitened))
 
 
-def _prepared(
-    memory: Factor, pair: SecantPair, step: Step | None, failed: Flag, drop: Flag
-) -> Factor:
-    """`memory`, ready for `_updated`: with its first matrix, and with room for the update."""
-    is_first = pair.is_usable & ~memory.informed
-    root = jnp.sqrt(dense_start.diagonal(pair, step, CHANCE))
-    matrix, last = memory.matrix.with_room(2, is_first, root), memory.last.plain
-    grad = select(is_first, Mapped(last, root * last, root * (root * last)), memory.last)
-    length = jnp.where(is_first, 1, jnp.where(failed, RETREAT * memory.length, memory.length))
-    kept = ~drop & (length > RETREAT * SHORTEST)
-    return Factor(matrix, grad, length, (memory.informed | is_first) & kept)
-
-
 def _updated(memory: Factor, pair: SecantPair, change: Mapped, params: PyTree) -> Factor:
     """Take in `pair`, whose y is `change`.
 
@@ -133,10 +122,10 @@ def _updated(memory: Factor, pair: SecantPair, change: Mapped, params: PyTree) -
     along = Mapped(*(part * jax.lax.rsqrt(square) for part in change))
     share = vectors.dot(grad.whitened, along.whitened)
     across = Mapped(*(g - share * y for g, y in zip(grad, along, strict=True)))
-    width = vectors.dot(across.whitened, across.whitened)
-    is_plane = width > eps * jnp.square(share)
-    per_width = jnp.where(is_plane, jax.lax.rsqrt(jnp.where(is_plane, width, 1)), 0)
-    tangent = (vectors.dot(s, across.plain) * per_width) * (jnp.sqrt(square) / sy)
+    across_square = vectors.dot(across.whitened, across.whitened)
+    is_plane = across_square > eps * jnp.square(share)
+    per_across = jnp.where(is_plane, jax.lax.rsqrt(jnp.where(is_plane, across_square, 1)), 0)
+    tangent = (vectors.dot(s, across.plain) * per_across) * (jnp.sqrt(square) / sy)
     a, h = jnp.maximum(jnp.square(tangent), eps), square / sy
     growth, stretch = _coefficients(a, h, s.size)
     growth = jnp.minimum(growth, _most_growth(s, params))
@@ -145,9 +134,9 @@ def _updated(memory: Factor, pair: SecantPair, change: Mapped, params: PyTree) -
 
     unit_step = s * jax.lax.rsqrt(sy)
     slope = vectors.dot(grad.plain, unit_step)
-    sideways = growth * (stretch - 1) * per_width * across.image
+    sideways = growth * (stretch - 1) * per_across * across.image
     columns = jnp.stack([unit_step - growth * along.image, sideways])
-    rows = jnp.stack([along.whitened, per_width * across.whitened])
+    rows = jnp.stack([along.whitened, per_across * across.whitened])
     after = Mapped(
         grad.plain,
         growth * stretch * across.whitened + slope * along.whitened,
@@ -156,7 +145,8 @@ def _updated(memory: Factor, pair: SecantPair, change: Mapped, params: PyTree) -
     sound = usable & jnp.isfinite(vectors.dot(after.image, grad.plain))
     columns, rows = jnp.where(sound, columns, 0), jnp.where(sound, rows, 0)
     matrix = memory.matrix.updated(jnp.where(sound, growth, 1), columns, rows)
-    return Factor(matrix, *select(sound, (after, length), (grad, memory.length)), memory.informed)
+    last, length = select(sound, (after, length), (grad, memory.length))
+    return Factor(matrix, last, length, memory.informed)
 
 
 def _most_growth(s: jax.Array, params: PyTree) -> Scalar | float:
@@ -164,7 +154,7 @@ def _most_growth(s: jax.Array, params: PyTree) -> Scalar | float:
         return jnp.inf
     x, s = jax.lax.stop_gradient((vectors.ravel_real(params)[0], s))
     slack = jnp.fmax(SETTLED * jnp.linalg.norm(x) / jnp.linalg.norm(s), 1)
-    return 1 + GENTLE / s.size * slack
+    return 1 + MAX_GROWTH / s.size * slack
 
 
 def _coefficients(a: Scalar, h: Scalar, size: int) -> tuple[Scalar, Scalar]:

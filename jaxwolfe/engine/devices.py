@@ -12,12 +12,12 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree, is_traced
 from jaxwolfe.engine import shares
-from jaxwolfe.objective.program import Program
-from jaxwolfe.objective.reuse import Whole, differentiable
+from jaxwolfe.tracing.program import Program
+from jaxwolfe.tracing.reuse import Whole, differentiable
 
 _AXIS = "jaxwolfe_sweep"
 _DEALT = PartitionSpec(None, _AXIS)
-"""For arrays of shape (rounds, devices, ...)."""
+"""The sharding of an array of shape (rounds, devices, ...)."""
 
 
 def ring_of(mesh: Mesh | None) -> Mesh:

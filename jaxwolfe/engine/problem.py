@@ -3,9 +3,9 @@
 from typing import Any, ClassVar
 
 from jaxwolfe.common import Flag, PyTree, pytree_class
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Objective, Point
-from jaxwolfe.objective.trees import Leaves
 
 
 @pytree_class

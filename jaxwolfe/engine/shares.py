@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxwolfe.objective.program import Program
-
-CALLBACKS = frozenset(["debug_callback", "debug_print", "io_callback"])
+from jaxwolfe.backend import primitives
+from jaxwolfe.tracing.program import Program
 
 
 def row_type(leaf: Any, *count: int) -> jax.ShapeDtypeStruct:
@@ -24,7 +23,7 @@ def take(mapped: list[Any], index: Any, size: int) -> tuple[list[Any], Any]:
 
 def run(program: Program, rows: list[Any], is_real: Any, data: list[Any]) -> list[Any]:
     """`program` for each of `rows`. The host hears nothing of those that only fill the share."""
-    if CALLBACKS.isdisjoint(program.structure.primitives):
+    if not program.structure.has_any(primitives.EFFECTFUL_CALLBACKS):
         return jax.vmap(lambda row: program(*row, *data))(rows)
 
     def skip() -> list[Any]:

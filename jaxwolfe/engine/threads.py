@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxwolfe.backend import cache, host
 from jaxwolfe.engine import shares
-from jaxwolfe.objective.program import Program
+from jaxwolfe.tracing.program import Program
 
 MIN_SHARE, MAX_TURNS = 1024, 8
 """A share costs a call, and must keep a pool of lanes busy."""

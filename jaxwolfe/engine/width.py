@@ -1,13 +1,15 @@
 """How many lanes a pool gets, from the sizes of the arrays in the objective."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
+from jaxwolfe.backend import jaxprs, primitives
 from jaxwolfe.backend.cpu import kernel
+from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn
 from jaxwolfe.engine import unbatched
 from jaxwolfe.engine.problem import Problem
 
@@ -26,13 +28,11 @@ FEW_ROUNDS = 4
 
 SHARED_READS = 1e9
 """A pool of solves takes several seconds more to compile. It repays them once the data that its
-lanes share, times the problems, come to this many bytes..."""
+lanes share, times the problems, come to this many bytes."""
 
 LONG_BATCH = 8192
-"""...or, before JAX 0.12, on this many problems: there an unbatched loop is many small kernels."""
-
-CALLBACKS = frozenset(["pure_callback", "buffer_callback"])
-"""A call to the host costs the same for one lane as for many."""
+"""Before JAX 0.12 an unbatched loop is many small kernels, so this many problems repay a pool
+too."""
 
 DEVICE_WIDTH, DEVICE_BYTES = 1 << 14, 1 << 28
 """On an accelerator: enough lanes to occupy every core, within this much memory for one array."""
@@ -50,7 +50,8 @@ def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
     if unbatched.is_small(problem):
         return 1  # One kernel for the whole batch is quicker than a pool, to compile and to run.
     own, shared, state = _measure(problem, mapped)
-    calls_back = not CALLBACKS.isdisjoint(problem.objective.program.structure.primitives)
+    # A call to the host costs the same for one lane as for many.
+    calls_back = problem.objective.program.structure.has_any(primitives.PURE_CALLBACKS)
     is_long = shared * size >= SHARED_READS or (size >= LONG_BATCH and not kernel.XLA_FINDS_KERNELS)
     if problem.has_stragglers and not (is_long or calls_back):
         return 1
@@ -72,7 +73,7 @@ def _measure(problem: Problem, mapped: Problem) -> _Bytes:
     varies = [*[True] * len(problem.params), *mapped.objective.data]
     variables = problem.objective.jaxpr.invars
     return _Bytes(
-        own=max(1, _largest_own(problem.objective.jaxpr, variables, varies)),
+        own=max(1, _largest_own(problem.objective.jaxpr, varies)),
         shared=sum(_bytes(v.aval) for v, flag in zip(variables, varies, strict=True) if not flag),
         state=sum(map(_bytes, jax.tree.leaves(jax.eval_shape(problem.start)))),
     )
@@ -82,16 +83,15 @@ def _bytes(kind: Any) -> int:
     return math.prod(kind.shape) * kind.dtype.itemsize if hasattr(kind, "dtype") else 0
 
 
-def _largest_own(jaxpr: Jaxpr, variables: Sequence[Var], varies: Sequence[bool]) -> int:
+def _largest_own(jaxpr: Jaxpr, varies: Sequence[bool]) -> int:
     """The bytes of the largest array in `jaxpr` that differs from lane to lane."""
-    own = {variable for variable, flag in zip(variables, varies, strict=True) if flag}
-    inside = 0
-    for equation in jaxpr.eqns:
-        flags = [isinstance(atom, Var) and atom in own for atom in equation.invars]
-        if any(flags):
-            own.update(equation.outvars)
-            for inner in jaxprs_in_params(equation.params):
-                # A `cond` or a `while` has operands of its own in front.
-                passed = ([False] * len(inner.invars) + flags)[len(flags) :]
-                inside = max(inside, _largest_own(inner, inner.invars, passed))
-    return max([inside, *(_bytes(variable.aval) for variable in own)])
+    own: list[Any] = list(itertools.compress(jaxpr.invars, varies))
+
+    def note(equation: JaxprEqn, operands: list[bool | None]) -> bool:
+        own.extend(equation.outvars)
+        jaxprs.enter(equation, operands, note)
+        return True
+
+    facts: list[bool | None] = [flag or None for flag in varies]
+    jaxprs.propagate(jaxpr, facts, note)
+    return max(_bytes(variable.aval) for variable in own)

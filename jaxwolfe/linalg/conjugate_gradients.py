@@ -1,7 +1,7 @@
 """Conjugate gradients for a symmetric matrix given by its products.
 
 `jax.scipy.sparse.linalg.cg` will not do: it cannot stop at negative curvature, and its transpose
-fails inside a derivative rule under `shard_map`.
+fails inside a custom derivative under `shard_map`.
 """
 
 from collections.abc import Callable

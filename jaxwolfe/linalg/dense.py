@@ -13,7 +13,8 @@ MAX_UNROLLED = 5
 """Up to this size it is written out, which makes a small fit a tenth quicker."""
 
 REGULARISER = 16.0
-"""In epsilons of a matrix with a unit diagonal: more than rounding takes from an eigenvalue."""
+"""The shift of a matrix with a unit diagonal, in epsilons: more than rounding takes from an
+eigenvalue."""
 
 UNDETERMINED = 0.05
 """A variance means nothing if this share of it depends on the regulariser."""
@@ -39,7 +40,7 @@ def inverse(matrix: jax.Array) -> jax.Array:
 
 
 def _unrolled_inverse(matrix: jax.Array) -> jax.Array:
-    """The same sweeps, on each entry of the lower triangle by itself."""
+    """The sweeps of `inverse`, on each entry of the lower triangle by itself."""
     indices = range(len(matrix))
     entries = {frozenset([i, j]): matrix[i, j] for i in indices for j in range(i + 1)}
     for k in indices:

@@ -1,1 +1,1 @@
-"""The search loop, the solve loop, when a solve ends, and their derivative rules."""
+"""The search loop and the solve loop, and what watches or stops them."""

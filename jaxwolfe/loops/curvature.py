@@ -14,9 +14,9 @@ import jax.numpy as jnp
 
 from jaxwolfe.common import select
 from jaxwolfe.directions.rule import Rule
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.packing import packer
-from jaxwolfe.objective.trees import Leaves
 
 Curvature = dict[str, dict[str, jax.Array]]
 

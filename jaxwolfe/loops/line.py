@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, PyTree, Scalar
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method, WolfeMethod
 from jaxwolfe.searches.status import RUNNING

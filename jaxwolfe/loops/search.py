@@ -13,18 +13,18 @@ from jaxwolfe.common import Flag, Scalar, pytree_class, select, static
 from jaxwolfe.derivatives.tangents import as_evaluated
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.engine.run import run
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.line import Line
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.reuse import compiled, differentiable
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches import machine
 from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import RUNNING, Status, code, succeeded
+from jaxwolfe.tracing.reuse import compiled, differentiable
 
 
 class Outcome(NamedTuple):

@@ -14,6 +14,7 @@ from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions.rule import Context, Rule, Step, feasible_direction
 from jaxwolfe.engine.problem import Problem
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair, free_change
 from jaxwolfe.loops.iterates import lowest, move_to, take_step
@@ -21,7 +22,6 @@ from jaxwolfe.loops.line import Line
 from jaxwolfe.loops.stopping import Stop
 from jaxwolfe.loops.watching import Watcher
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches import machine
 from jaxwolfe.searches.conditions import Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
@@ -74,7 +74,7 @@ class SolveProblem(Problem):
     max_iters: Scalar
     max_evals: Scalar
     label: str = static()
-    """That of its curvature."""
+    """The label of the curvature that the solve takes or returns."""
     memory: Any = None
     """The rule's memory to start from."""
     keeps_memory: bool = static(default=False)
@@ -112,9 +112,10 @@ class SolveProblem(Problem):
         termination, status = self._termination.conclude(
             termination, verdict, report, iterates.best, predicted
         )
-        counts = self._count(state, model, predicted, report, verdict._replace(status=status))
+        verdict = verdict._replace(status=status)
+        status, num_iters, num_evals = self._count(state, model, predicted, report, verdict)
         iterates = move_to(iterates, verdict, unbatched)
-        return _State(iterates, search, model, termination, *counts)
+        return _State(iterates, search, model, termination, status, num_iters, num_evals)
 
     def review(
         self, state: _State, report: Report, iterates: Iterates, pair: SecantPair
@@ -150,25 +151,44 @@ class SolveProblem(Problem):
             unseen = (value == 0) & (search.origin.value > 0)
         meets_gtol = functools.partial(self._termination.meets_gtol, point)
         accepted = choose(unseen & ~accepted & (stage != go.START), meets_gtol, accepted, unbatched)
-        progress = running & accepted, running, state.num_evals
-        return Report(point, trial, stage, search, moved, projected, *progress, unbatched)
+        return Report(
+            point=point,
+            trial=trial,
+            stage=stage,
+            search=search,
+            moved=moved,
+            projected=projected,
+            accepted=running & accepted,
+            running=running,
+            num_evals=state.num_evals,
+            unbatched=unbatched,
+        )
 
     def _update_model(
         self, state: _State, report: Report, pair: SecantPair, verdict: Verdict
     ) -> tuple[_Model, SecantPair]:
-        """Also returns the pair as the model saw it."""
+        """The model after `pair`, and the pair as the model saw it."""
         (memory, notes, saved), forget = state.model, verdict.drops_model
         y = free_change(pair.s, pair.y, verdict.point.params, self.box)
         pair = pair._replace(y=y, taken=pair.taken & ~forget)
         if saved is not None:
             spoilt = self._termination.spoils_model(state.termination, verdict, pair, saved[0])
             saved = spoilt, choose(spoilt & ~saved[0], lambda: memory, saved[1], report.unbatched)
-        start = self._termination.projected(state.iterates.point)
-        predicted = -0.5 * report.search.origin.slope
-        way = report.trial.step, predicted, start, report.point, report.arrived
-        estimates = verdict.value_error, verdict.scaling, verdict.after_restart
-        step = Step(*way, *estimates, forget, verdict.action == go.VERIFY, report.unbatched)
-        return _Model(*self.rule.learn_in_solve(memory, notes, pair, step), saved), pair
+        step = Step(
+            length=report.trial.step,
+            predicted=-0.5 * report.search.origin.slope,
+            start=self._termination.projected(state.iterates.point),
+            end=report.point,
+            arrived=report.arrived,
+            value_error=verdict.value_error,
+            scaling=verdict.scaling,
+            after_restart=verdict.after_restart,
+            starts_over=verdict.action == go.VERIFY,
+            notes=notes,
+            unbatched=report.unbatched,
+        )
+        memory = self.rule.learn(memory, pair, forget, step)
+        return _Model(memory, self.rule.notes_after(notes, pair, forget), saved), pair
 
     def _choose_direction(
         self, search: _Search, model: _Model, report: Report, pair: SecantPair, verdict: Verdict
@@ -177,16 +197,14 @@ class SolveProblem(Problem):
         needed = verdict.needs_direction & (verdict.status == RUNNING)
 
         def new_search() -> tuple[Any, _Search]:
-            hessian = functools.partial(self.objective.model_product, point.params)
-            trusted = needed & verdict.trusts_direction
             context = Context(
-                point.params,
-                point.value,
-                vectors.widen(point.grad),
-                pair,
-                hessian,
-                trusted,
-                unbatched,
+                params=point.params,
+                value=point.value,
+                grad=vectors.widen(point.grad),
+                pair=pair,
+                hessian=functools.partial(self.objective.model_product, point.params),
+                needed=needed & verdict.trusts_direction,
+                unbatched=unbatched,
                 in_solve=True,
             )
             memory, direction = feasible_direction(self.rule, model.memory, context, self.box)

@@ -1,4 +1,4 @@
-"""Runs the solve loop on the user's problem, and wraps the result in its derivative rule."""
+"""Runs the solve loop on the user's problem, and gives the result its derivatives."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,17 +6,14 @@ from collections.abc import Callable
 import jax
 
 from jaxwolfe.derivatives import implicit
-from jaxwolfe.directions.orthant import Orthant
 from jaxwolfe.engine.run import run
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops import curvature
 from jaxwolfe.loops.curvature import Curvature
 from jaxwolfe.loops.solve import Solution, SolveProblem
-from jaxwolfe.objective import penalty
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.objective.packing import pack, packer
-from jaxwolfe.objective.reuse import compiled, differentiable
-from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.tracing.reuse import compiled, differentiable
 
 
 @differentiable(2)
@@ -27,22 +24,7 @@ def run_solve(problem: SolveProblem, hint: Curvature | None, width: int | None) 
     return solution._replace(point=point)
 
 
-@differentiable(3)
-def run_penalised(
-    problem: SolveProblem, weights: Leaves, hint: Curvature | None, width: int | None
-) -> Solution:
-    """`run_solve` with an L1 penalty."""
-    packed, unpack = _packed(problem)
-    weights = packer(problem.params)(weights)
-    start, weights, box = penalty.split(packed.params, weights, packed.box)
-    objective = penalty.Penalised.of(packed.objective, start, weights)
-    rule = Orthant(inner=problem.rule)
-    split = dataclasses.replace(packed, objective=objective, params=start, box=box, rule=rule)
-    solution = run_solve(split, hint, width)
-    return solution._replace(point=unpack(objective.as_given(solution.point)))
-
-
-def _packed(problem: SolveProblem) -> tuple[SolveProblem, Callable[[Point], Point]]:
+def packed_problem(problem: SolveProblem) -> tuple[SolveProblem, Callable[[Point], Point]]:
     (objective, unpack), flatten = pack(problem.objective, problem.params), packer(problem.params)
     if (box := problem.box) is not None:
         box = box._replace(lower=flatten(box.lower), upper=flatten(box.upper))
@@ -53,7 +35,7 @@ def _packed(problem: SolveProblem) -> tuple[SolveProblem, Callable[[Point], Poin
 @compiled(2)
 def _solution(problem: SolveProblem, hint: Curvature | None, width: int | None) -> Solution:
     rule, label = problem.rule, problem.label
-    packed, unpack = _packed(problem)
+    packed, unpack = packed_problem(problem)
     if packed.box is not None:
         packed = dataclasses.replace(packed, params=packed.box.clip(packed.params))
     if hint is not None:

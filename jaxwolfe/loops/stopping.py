@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, PyTree, Scalar, check_function, pytree_class, static
+from jaxwolfe.inputs import trees
+from jaxwolfe.inputs.forms import Tracing
+from jaxwolfe.inputs.trees import Leaves, Skeleton
 from jaxwolfe.linalg import vectors
-from jaxwolfe.objective import trees
+from jaxwolfe.objective.calls import Call, trace_objective
 from jaxwolfe.objective.layout import unpacked
 from jaxwolfe.objective.objective import Objective, Point
-from jaxwolfe.objective.program import Program, stage
-from jaxwolfe.objective.trees import Leaves, Skeleton
+from jaxwolfe.tracing.program import Program, stage
 
 
 class StopInfo(NamedTuple):
@@ -43,34 +46,55 @@ class Stop:
         return self.program(*info, *self.data)[0]
 
 
-def trace_stop(
+def trace_with_stop(
+    call: Call,
     stop: Callable[[StopInfo], Any] | None,
-    objective: Objective,
     params: Leaves,
     skeleton: Skeleton,
-    aux: Skeleton,
-) -> Stop | None:
+    others: PyTree,
+) -> tuple[Objective, Leaves, Skeleton, Stop | None]:
+    """The results of `trace_objective`, and `stop` as a program for the points of that solve."""
+    objective, params, aux = trace_objective(call, params, skeleton, others)
     if stop is None:
-        return None
+        return objective, params, aux, None
     check_function("stop", stop)
+    test = _trace_stop(stop, call.tracing, objective.placeholder(params), skeleton, aux)
+    if mesh_axes.varying_axes(test) - objective.axes:  # Then the solve varies there too.
+        return trace_with_stop(call, stop, params, skeleton, test)
+    return objective, params, aux, test
+
+
+def _trace_stop(
+    stop: Callable[[StopInfo], Any],
+    tracing: Tracing,
+    blank: Point,
+    skeleton: Skeleton,
+    aux: Skeleton,
+) -> Stop:
     fixed, settings = trees.split(list(skeleton.rest), trees.is_array)
     shell = dataclasses.replace(skeleton, rest=())
 
     def flat(state: tuple[Point, Scalar, Scalar], fixed: Leaves) -> tuple[Leaves, None]:
         point, last_value, num_iters = state
-        found = shell.fill(point.params, settings.fill(fixed)), point.value, last_value
-        grad = skeleton.fill_only(vectors.conj(point.grad))
-        return [_checked(stop(StopInfo(num_iters, *found, grad, aux.fill(point.aux))))], None
+        info = StopInfo(
+            num_iters=num_iters,
+            params=shell.fill(point.params, settings.fill(fixed)),
+            value=point.value,
+            last_value=last_value,
+            grad=skeleton.fill_only(vectors.conj(point.grad)),
+            aux=aux.fill(point.aux),
+        )
+        return [_checked(stop(info))], None
 
-    blank = objective.placeholder(params)
+    state = blank, blank.value, jnp.zeros((), jnp.int32)
     try:
-        program, data, _ = stage(flat, (blank, blank.value, jnp.zeros((), jnp.int32)), fixed)
+        program, data, _ = stage(flat, state, fixed, tracing)
     except jax.errors.ConcretizationTypeError as error:
         error.add_note(
             "stop is traced, not called. Combine its tests with & and |, not and and or."
         )
         raise
-    return Stop(data=data, program=program, shapes=tuple(leaf.shape for leaf in params))
+    return Stop(data=data, program=program, shapes=tuple(leaf.shape for leaf in blank.params))
 
 
 def _checked(answer: Any) -> Flag:

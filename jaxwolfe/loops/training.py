@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, pytree_class, select
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box, without
 from jaxwolfe.loops.line import Line
 from jaxwolfe.loops.search import SearchProblem
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches import kink, standstill
 from jaxwolfe.searches.conditions import Trial
 from jaxwolfe.searches.machine import SearchState

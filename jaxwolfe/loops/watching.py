@@ -13,11 +13,11 @@ from jax import lax
 
 from jaxwolfe.backend import host
 from jaxwolfe.common import Flag, PyTree, Scalar, check_function, load_tqdm, pytree_class, static
-from jaxwolfe.objective import trees
+from jaxwolfe.inputs import trees
+from jaxwolfe.inputs.trees import Leaves, Skeleton
 from jaxwolfe.objective.layout import unpacked
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.program import is_eager
-from jaxwolfe.objective.trees import Leaves, Skeleton
+from jaxwolfe.tracing.program import is_eager
 
 
 class StepInfo(NamedTuple):

@@ -1,1 +1,1 @@
-"""From the user's function and pytree to arrays and a jaxpr."""
+"""The user's function, ready to be evaluated with its derivatives."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.common import PyTree
-from jaxwolfe.objective.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Leaves, Skeleton
 
 
 @dataclasses.dataclass(frozen=True)

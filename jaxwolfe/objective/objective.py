@@ -10,16 +10,16 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
 
 from jaxwolfe.backend import collectives, mesh_axes
 from jaxwolfe.backend.cpu import trigonometry
+from jaxwolfe.backend.jaxprs import Jaxpr
 from jaxwolfe.common import Flag, Scalar, is_traced, pytree_class, static
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
-from jaxwolfe.objective.program import Program
-from jaxwolfe.objective.reuse import differentiable
-from jaxwolfe.objective.structure import structure_of
-from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.tracing.program import Program
+from jaxwolfe.tracing.reuse import differentiable
+from jaxwolfe.tracing.structure import structure_of
 
 NO_HESSIAN = (
     "This needs second derivatives of the objective, which JAX can take in neither mode. With "
@@ -102,7 +102,7 @@ class Objective:
 
     def tagged(self, params: Leaves, order: int) -> Self:
         """This objective, equal to another only if its derivatives up to `order` are too."""
-        if order == 0 or not self.program.custom_rules:
+        if order == 0 or not self.program.has_custom_derivatives:
             return self
 
         def derivatives(objective: Objective, params: Leaves) -> Any:
@@ -113,7 +113,7 @@ class Objective:
 
         def tag() -> Hashable:
             trace = _try_tracing(derivatives, *kinds)
-            # A rule that closes over a tracer is good for this call alone.
+            # A derivative that closes over a tracer is good for this call alone.
             return trace and (object() if is_traced(trace.consts) else structure_of(trace))
 
         return dataclasses.replace(self, program=Program(self.jaxpr, tag(), tag))
@@ -155,7 +155,7 @@ def _try_tracing(function: Callable[..., Any], *args: Any) -> Any:
     """The jaxpr of `function(*args)`, or `None` where JAX refuses the derivative."""
     try:
         return jax.make_jaxpr(lambda *args: function(*args))(*args)
-    except Exception:  # A rule may raise anything, and will again if it is really needed.
+    except Exception:  # A custom derivative may raise anything, and will again if it is needed.
         return None
 
 

@@ -6,10 +6,10 @@ import jax
 from jax.flatten_util import ravel_pytree
 
 from jaxwolfe.backend import mesh_axes
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Objective, Point
-from jaxwolfe.objective.program import stage
-from jaxwolfe.objective.trees import Leaves
+from jaxwolfe.tracing.program import stage
 
 MAX_PACKED = 1 << 16
 """Above this many unknowns the copies cost more than the kernels, and leaves may be sharded."""

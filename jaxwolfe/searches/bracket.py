@@ -36,7 +36,7 @@ class Bracket(NamedTuple):
         return jnp.isfinite(self.high.step)
 
     @property
-    def width(self) -> Scalar:
+    def span(self) -> Scalar:
         return self.high.step - self.low.step
 
     def holds(self, step: Scalar) -> Flag:
@@ -57,10 +57,10 @@ def narrow(
     contradicted = is_contradictory(*narrowed, origin, limit)
     # A decrease is due, yet the value does not change at all: it has lost its digits.
     is_due = ~unseen & (-0.5 * low.slope * (trial.step - low.step) > limit)
-    numb = is_due & (trial.value == low.value) & (trial.value == high.value)
+    is_unchanged = is_due & (trial.value == low.value) & (trial.value == high.value)
     # Unless the slopes vanish too. Then both trials have passed a well, and lie on a plateau.
-    numb &= jnp.maximum(jnp.abs(trial.slope), jnp.abs(high.slope)) > FLAT * -origin.slope
-    return narrowed, contradicted | numb | out_of_points(low, high, trial)
+    is_unchanged &= jnp.maximum(jnp.abs(trial.slope), jnp.abs(high.slope)) > FLAT * -origin.slope
+    return narrowed, contradicted | is_unchanged | out_of_points(low, high, trial)
 
 
 def is_contradictory(one_end: Trial, other_end: Trial, origin: Origin, limit: Scalar) -> Flag:

@@ -1,4 +1,4 @@
-"""Rules that pick a search's first trial from the search before."""
+"""Strategies that pick a search's first trial from the search before."""
 
 import jax.numpy as jnp
 
@@ -9,18 +9,18 @@ History = dict[str, Scalar]
 """What one search leaves for the next. Its keys are stored in checkpoints; 0 means nothing yet."""
 
 HISTORY_KEYS = {"previous": "last_step", "interpolate": "last_decrease"}
-"""Each rule, and the name of the one number that it keeps."""
+"""Each strategy, and the name of the one number that it keeps."""
 
 
-def suggest(rule: str, history: History, origin: Origin, default: Scalar) -> Scalar:
-    """The step that `rule` asks for, or `default` if it has nothing to go by."""
-    kept = history[HISTORY_KEYS[rule]]
+def suggest(strategy: str, history: History, origin: Origin, default: Scalar) -> Scalar:
+    """The step that `strategy` asks for, or `default` if it has nothing to go by."""
+    kept = history[HISTORY_KEYS[strategy]]
     # "interpolate": the vertex of the parabola that repeats the last decrease.
-    step = kept if rule == "previous" else -2 * kept / origin.slope
+    step = kept if strategy == "previous" else -2 * kept / origin.slope
     return jnp.where(jnp.isfinite(step) & (step > 0), step, default)
 
 
-def record(rule: str, origin: Origin, taken: Trial, success: Flag) -> History:
-    """What `rule` keeps of a search. A failure keeps nothing, so it cannot freeze the next."""
-    kept = taken.step if rule == "previous" else origin.value - taken.value
-    return {HISTORY_KEYS[rule]: jnp.where(success, kept, 0)}
+def record(strategy: str, origin: Origin, taken: Trial, success: Flag) -> History:
+    """What `strategy` keeps of a search. A failure keeps nothing, so it cannot freeze the next."""
+    kept = taken.step if strategy == "previous" else origin.value - taken.value
+    return {HISTORY_KEYS[strategy]: jnp.where(success, kept, 0)}

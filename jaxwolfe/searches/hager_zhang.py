@@ -21,8 +21,8 @@ EXPANSION = 5.0
 
 class SecantNotes(NamedTuple):
     bracket: Bracket
-    round_width: Scalar
-    """The bracket's width when this pair of secant steps began; infinite outside a pair."""
+    round_span: Scalar
+    """The bracket's span when this pair of secant steps began; infinite outside a pair."""
     was_first_secant: Flag
 
 
@@ -54,7 +54,7 @@ class HagerZhang(WolfeMethod):
         take_second = changes_sign & notes.was_first_secant & bracket.holds(second)
 
         first = interpolation.secant_root(low, high)
-        slow = bracket.width > MIN_SHRINKAGE * notes.round_width
+        slow = bracket.span > MIN_SHRINKAGE * notes.round_span
         take_first = changes_sign & ~take_second & ~slow & bracket.holds(first)
 
         step = first_match(
@@ -63,8 +63,8 @@ class HagerZhang(WolfeMethod):
             (take_first, first),
             otherwise=interpolation.split(low.step, high.step, count),
         )
-        round_width = first_match(
-            (take_second, notes.round_width), (take_first, bracket.width), otherwise=jnp.inf
+        round_span = first_match(
+            (take_second, notes.round_span), (take_first, bracket.span), otherwise=jnp.inf
         )
         stalled = pointless | ~bracket.holds(step)
-        return Proposal(SecantNotes(bracket, round_width, take_first), step, stalled)
+        return Proposal(SecantNotes(bracket, round_span, take_first), step, stalled)

@@ -43,24 +43,24 @@ def split(low: Scalar, high: Scalar, count: Scalar) -> Scalar:
 
 def cubic_minimum(a: Trial, b: Trial) -> Scalar:
     """The local minimum of the cubic with the values and slopes of `a` and `b`."""
-    width = b.step - a.step
-    bend = a.slope + b.slope - 3 * (b.value - a.value) / width
+    span = b.step - a.step
+    bend = a.slope + b.slope - 3 * (b.value - a.value) / span
     # Scaled so that the squares neither overflow nor vanish.
     size = jnp.maximum(jnp.abs(bend), jnp.maximum(jnp.abs(a.slope), jnp.abs(b.slope)))
     shrink = 1 / size
     bend, left, right = bend * shrink, a.slope * shrink, b.slope * shrink
-    root = jnp.sign(width) * jnp.sqrt(bend * bend - left * right)
+    root = jnp.sign(span) * jnp.sqrt(bend * bend - left * right)
     # root + bend cancels when the minimum is very near `a`; its conjugate form does not.
     cancels = root * bend < 0
     numerator = jnp.where(cancels, left * (right - bend + root), root + bend - left)
     denominator = jnp.where(cancels, bend - root, 1) * (2 * root - left + right)
-    return a.step + width * numerator / denominator
+    return a.step + span * numerator / denominator
 
 
 def quadratic_minimum(a: Trial, b: Trial) -> Scalar:
     """The vertex of the parabola with the value and slope of `a` and the value of `b`."""
-    width = b.step - a.step
-    return a.step + 0.5 * width * a.slope / (a.slope - (b.value - a.value) / width)
+    span = b.step - a.step
+    return a.step + 0.5 * span * a.slope / (a.slope - (b.value - a.value) / span)
 
 
 def secant_root(a: Trial, b: Trial) -> Scalar:

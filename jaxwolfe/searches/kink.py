@@ -23,13 +23,14 @@ ends 10 to 200 times higher."""
 LEVEL = 2.0
 """Two uphill slopes within this factor show a kink. In a bowl, the slope shrinks with the step."""
 
-GENTLE = 10.0
-"""A far side needs no such proof if its slope is within this factor of the first. Near a smooth
-minimum the first slope vanishes, and with it the step. With 1, `wine` ends 70 times higher."""
+MAX_SLOPE_RATIO = 10.0
+"""Cross without a second trial if the uphill slope is at most this many times the starting one.
+Near a smooth minimum that slope vanishes, and with it the step. With 1, `wine` ends 70 times
+higher."""
 
 
 class FarSide(NamedTuple):
-    """Where to step if the search fails: the first trial that is gentle, or level with the last."""
+    """Where to step after a failure: the first trial whose slope is modest, or like the last."""
 
     trial: Trial
     is_level: Flag
@@ -51,7 +52,7 @@ def learn(far: FarSide, method: Method, origin: Origin, trial: Trial) -> FarSide
     usable = has_turned & is_low & jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
     is_level = far.trial.slope <= LEVEL * trial.slope
     kept = FarSide(far.trial, far.is_level | is_level)
-    after = select(is_level | _is_gentle(far, origin), kept, FarSide(trial, is_level))
+    after = select(is_level | _has_modest_slope(far, origin), kept, FarSide(trial, is_level))
     return select(usable, after, far)
 
 
@@ -61,12 +62,12 @@ def cross(far: FarSide, search: SearchState, rounding: Scalar) -> SearchState:
     stalled, spent = (search.status == code(s) for s in (Status.STALLED, Status.MAX_EVALS))
     # Two trials of about the same length have level slopes in a bowl too.
     spent &= search.step * LEVEL**2 <= trial.step
-    at_kink = (stalled & _is_gentle(far, origin)) | ((stalled | spent) & far.is_level)
+    at_kink = (stalled & _has_modest_slope(far, origin)) | ((stalled | spent) & far.is_level)
     is_visible = trial.step * (trial.slope - origin.slope) > rounding
     status = jnp.asarray(code(Status.CROSSED_KINK))
     crossed = search._replace(step=trial.step, best=trial, status=status)
     return select(at_kink & is_visible, crossed, search)
 
 
-def _is_gentle(far: FarSide, origin: Origin) -> Flag:
-    return far.trial.slope <= -GENTLE * origin.slope
+def _has_modest_slope(far: FarSide, origin: Origin) -> Flag:
+    return far.trial.slope <= -MAX_SLOPE_RATIO * origin.slope

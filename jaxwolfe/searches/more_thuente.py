@@ -21,8 +21,8 @@ MIN_REACH, MAX_REACH = 1.1, 4.0
 class Interval(NamedTuple):
     best: Trial
     other: Trial
-    """At an infinite step until a minimum is bracketed."""
-    earlier_width: Scalar
+    """The other end of the interval. Its step is infinite until a minimum is bracketed."""
+    earlier_span: Scalar
     turned: Flag
     """Whether some trial has had both a sufficient decrease and a slope of 0 or more."""
 
@@ -57,7 +57,7 @@ class MoreThuente(WolfeMethod):
         low = jnp.minimum(new_best.step, new_other.step)
         high = jnp.maximum(new_best.step, new_other.step)
         bracketed = jnp.isfinite(high)
-        slow = high - low >= MIN_SHRINKAGE * notes.earlier_width
+        slow = high - low >= MIN_SHRINKAGE * notes.earlier_span
         step = first_match(
             (bracketed & slow, low + 0.5 * (high - low)),
             ((step > low) & (step < high), step),
@@ -66,8 +66,8 @@ class MoreThuente(WolfeMethod):
 
         contradicted = is_contradictory(new_best, new_other, origin, limit)
         stalled = contradicted | out_of_points(best, other, trial) | ~((step > low) & (step < high))
-        width = jnp.abs(other.step - best.step)
-        return Proposal(Interval(new_best, new_other, width, turned), step, stalled)
+        span = jnp.abs(other.step - best.step)
+        return Proposal(Interval(new_best, new_other, span, turned), step, stalled)
 
 
 def _denoised(trial: Trial, best: Trial, origin: Origin, unseen: Flag, limit: Scalar) -> Trial:

@@ -28,7 +28,7 @@ CLEAR = 4.0
 rounding. If a parabola's minimum is lower by a few times the rounding, so is that point."""
 
 GROWTH = 128.0
-"""Nor does it go further than this many times a trial that changed nothing visible."""
+"""A probe goes no further than this many times a trial that changed nothing visible."""
 
 LAST_PLACES, SHORT = 16.0, 3
 """Within about this many last places of the parameters, the slopes are rounding too, and a loop
@@ -36,7 +36,7 @@ could wander for ever. So a step that small must be found within three trials, a
 failure, unless its gain can be seen."""
 
 CHECKSUM_BITS = 23
-"""Those of a float32 mantissa, since a state may store the note as one."""
+"""The bits of a float32 mantissa, since a state may store the note as one."""
 
 
 class Watch(NamedTuple):
@@ -47,7 +47,7 @@ class Watch(NamedTuple):
     rounding: Scalar
     """The least gain that means anything."""
     checksum: Scalar
-    """Of the start, as the bits of a mantissa. It is never 0."""
+    """A checksum of the start, as the bits of a mantissa. It is never 0."""
     follows_failure: Flag
     is_probe: Flag
     has_gained: Flag

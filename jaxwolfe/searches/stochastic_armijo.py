@@ -9,7 +9,8 @@ from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.first_trial import History
 
 GROWTH = 1.03
-"""From an accepted first trial to the next. Any faster, and steps follow the easiest batches."""
+"""The factor from an accepted first trial to the next. With more, steps follow the easiest
+batches."""
 
 RETREAT = 0.3
 """After a shorter step, the next first trial goes this share of the way to it, in its logarithm.

@@ -23,8 +23,8 @@ TRUSTED_ULPS = 100.0
 
 class ZoomNotes(NamedTuple):
     bracket: Bracket
-    earlier_width: Scalar
-    """The bracket's width before the last trial."""
+    earlier_span: Scalar
+    """The bracket's span before the last trial."""
 
 
 @pytree_class
@@ -40,7 +40,7 @@ class StrongWolfe(WolfeMethod):
     ) -> Proposal:
         bracket, pointless = narrow(self, notes.bracket, origin, trial, unseen)
         low, high = bracket
-        slow = bracket.width > MIN_SHRINKAGE * notes.earlier_width
+        slow = bracket.span > MIN_SHRINKAGE * notes.earlier_span
         ahead = _extrapolate(notes.bracket.low, trial, count)
         modelled = _interpolate(low, high, jnp.where(low.step == trial.step, ahead, 0), count)
         trusted = bracket.holds(modelled) & jnp.isfinite(high.value) & ~slow
@@ -50,7 +50,7 @@ class StrongWolfe(WolfeMethod):
             otherwise=interpolation.split(low.step, high.step, count),
         )
         stalled = pointless | ~bracket.holds(step)
-        return Proposal(ZoomNotes(bracket, notes.bracket.width), step, stalled)
+        return Proposal(ZoomNotes(bracket, notes.bracket.span), step, stalled)
 
 
 @pytree_class
@@ -80,17 +80,17 @@ def _interpolate(low: Trial, high: Trial, ahead: Scalar, count: Scalar) -> Scala
 
     `ahead` is where the slopes near `low` point, if the last trial fell short, and otherwise 0.
     """
-    width = high.step - low.step
-    chord = (high.value - low.value) / width
+    span = high.step - low.step
+    chord = (high.value - low.value) / span
     # φ rises above the tangent at `low` like this power of the distance: 2 for a parabola.
     power = (high.slope - low.slope) / (chord - low.slope)
 
     rose = high.value > low.value
     cubic = interpolation.cubic_minimum(low, high)
-    steep = low.step + width * interpolation.power_minimum(1 - high.slope / low.slope, power)
-    corner = low.step + width * (1 - 1 / power)  # Where the two tangents cross.
-    ulp = jnp.finfo(width.dtype).eps * jnp.abs(low.value)
-    blurred = (high.slope > 0) & ((high.slope - low.slope) * width < TRUSTED_ULPS * ulp)
+    steep = low.step + span * interpolation.power_minimum(1 - high.slope / low.slope, power)
+    corner = low.step + span * (1 - 1 / power)  # Where the two tangents cross.
+    ulp = jnp.finfo(span.dtype).eps * jnp.abs(low.value)
+    blurred = (high.slope > 0) & ((high.slope - low.slope) * span < TRUSTED_ULPS * ulp)
     step = first_match(
         (blurred, interpolation.secant_root(low, high)),
         (rose & (power > 3), steep),
@@ -106,4 +106,4 @@ def _interpolate(low: Trial, high: Trial, ahead: Scalar, count: Scalar) -> Scala
     farthest = jnp.where(
         at_origin & rose & (count > 1), inverse_stride(4, count - 1), 1 - END_MARGIN
     )
-    return jnp.clip(step, low.step + nearest * width, low.step + farthest * width)
+    return jnp.clip(step, low.step + nearest * span, low.step + farthest * span)

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import Scalar
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.conditions import Origin, allowance
 
 GRADIENT_ROUNDING = 100.0
@@ -20,8 +20,8 @@ GRADIENT_ROUNDING = 100.0
 fifth more kinks pass in float32."""
 
 LAST_PLACES = 2.0
-"""It also predicts what moving each parameter by this many last places would gain. Without it, 49
-zeros fail in float32, not 2, and twice as many fits."""
+"""A gradient that is all rounding also predicts the gain of moving each parameter by this many last
+places. Without it, 49 zeros fail in float32, not 2, and twice as many fits."""
 
 NEGLIGIBLE = 1e-3
 """The share of the noise that is not worth another evaluation once a solve is stuck. With 1, twice
@@ -35,7 +35,7 @@ fits through an adaptive integrator stall, not 4."""
 class Accuracy(NamedTuple):
     value: Scalar
     reduction: Scalar
-    """The actual one, since the restart point."""
+    """The actual reduction since the restart point."""
     assumed: Scalar
     measured: Scalar
     """The noise in a value, as assumed from its size and as the trials have shown it."""
@@ -44,7 +44,7 @@ class Accuracy(NamedTuple):
     arithmetic: Scalar
     """The reduction that the rounding in computing the gradient would predict."""
     gradient: Scalar
-    """That, and what no parameter can gain for lack of digits."""
+    """The predicted reduction that rounding of the gradient and the parameters accounts for."""
 
     @property
     def noise(self) -> Scalar:
@@ -52,7 +52,7 @@ class Accuracy(NamedTuple):
 
     @property
     def size(self) -> Scalar:
-        """That of the values in play."""
+        """The size of the values in play: the value, or the reduction so far if that is more."""
         return jnp.maximum(jnp.abs(self.value), self.reduction)
 
     @property
@@ -61,8 +61,8 @@ class Accuracy(NamedTuple):
         return SLIGHT * jnp.minimum(jnp.abs(self.value), self.reduction)
 
     @property
-    def forgivable(self) -> Scalar:
-        """What it may forgo where the values are rough too."""
+    def slight_if_rough(self) -> Scalar:
+        """The reduction that a gradient may forgo where the values are rough too."""
         return SLIGHT * self.size
 
     @property
@@ -98,7 +98,8 @@ def last_places(point: Point, diagonal: Leaves) -> Leaves:
 def accuracy_at(
     value: Scalar, first: Scalar, last_place: Scalar, assumed: Scalar, measured: Scalar, eps: float
 ) -> Accuracy:
-    """After a `first` value, with the relative noise `assumed` and the absolute one `measured`."""
+    """The accuracy at `value`, given the relative noise `assumed` and the absolute one
+    `measured`."""
     reduction, tiny = jnp.maximum(first - value, 0), jnp.finfo(value.dtype).tiny
     # A constant in the value does not round the gradient, and no part of the reduction is constant.
     arithmetic = GRADIENT_ROUNDING * eps**2 * jnp.minimum(jnp.abs(value), reduction) + tiny

@@ -27,12 +27,12 @@ VANISHED = 1e-12
 1, six more fits are wrong."""
 
 GRACE = 50
-"""Its length, in steps that cut the value by the share `STEEP`. With no end to it, the zeros take
-three times the evaluations in float64."""
+"""The length of the grace period, in steps that cut the value by the share `STEEP`. With no end to
+it, the zeros take three times the evaluations in float64."""
 
 STEEP, LEVEL = 0.1, 0.1
-"""Any other evaluation counts as `LEVEL` of a step: a value that levels off may have a minimum.
-With 1 for that, 137 fits are wrong, not 53."""
+"""An evaluation that cuts the value by less than `STEEP` counts as `LEVEL` of a step: a value that
+levels off may have a minimum. With 1 for that, 137 fits are wrong, not 53."""
 
 ROUNDINGS = 10.0
 """A value within this many times its error of 0 is 0. Without it, 4% of exact linear systems stall;

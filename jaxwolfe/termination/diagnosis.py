@@ -1,4 +1,4 @@
-"""The curvature check, and the stall diagnosis. Both make trials along the scaled gradient.
+"""The minimum check, and the stall diagnosis. Both make trials along the scaled gradient.
 
 The check is one trial, which must show the bowl of a minimum. The diagnosis finds out why a solve
 is stuck, by trials ever further along the line, from very near. PORT calls the last three cases
@@ -30,8 +30,8 @@ MIN_RISE = 4.0
 more kinks pass."""
 
 MAX_PREDICTED = 30.0
-"""The slope must turn before the start's tangent has predicted this many times that error. Without
-it, one more kink passes."""
+"""The slope must turn before the start's tangent has predicted this many times the error in a
+value. Without it, one more kink passes."""
 
 MIN_JUMP = 0.5
 """A jump of the slope is a kink if it is this share of what smooth growth adds to it. Without it, a
@@ -50,8 +50,8 @@ CHECK_RISE = 8.0
 takes 1% more evaluations."""
 
 BOWL = 0.1
-"""Its gap must be within this share of the rise, s·y. A parabola has none, and a kink a half.
-Without it, two more kinks pass."""
+"""The gap of a minimum check must be within this share of the rise, s·y. A parabola has none, and a
+kink a half. Without it, two more kinks pass."""
 
 
 class Diagnosis(NamedTuple):
@@ -109,10 +109,10 @@ def advance(
     jump = jnp.where(has_pair, (stall.last_slope - origin.slope - share * growth) / (1 - share), 0)
     steady_part = share * (growth - jump)
     jump_gain = 0.5 * stall.last_step * jump * (jump / jnp.maximum(steady_part, jump))
-    drowned = (accuracy.measured > ROUGH / 10 * accuracy.last_place) & (
+    is_below_noise = (accuracy.measured > ROUGH / 10 * accuracy.last_place) & (
         jump_gain <= accuracy.measured
     )
-    steady = (jump <= MIN_JUMP * steady_part) | drowned
+    steady = (jump <= MIN_JUMP * steady_part) | is_below_noise
     kinked = ~steady & (jump_gain > accuracy.negligible + accuracy.gradient + accuracy.measured)
     turned = has_pair & (stall.last_slope > 0) & (trial.slope > stall.last_slope)
     overdue = predicted > MAX_PREDICTED * accuracy.error
@@ -138,14 +138,16 @@ def advance(
     scatter = jnp.abs(stall.last_gap - share * gap)
     rough = stall.rough | (has_pair & near & (scatter > ROUGH * accuracy.last_place))
     forgone = 0.5 * trial.step * gap_slope * (gap_slope / growth)
-    let_off = (growth > 0) & (forgone < jnp.where(rough, accuracy.forgivable, accuracy.slight))
+    is_tolerable = (growth > 0) & (
+        forgone < jnp.where(rough, accuracy.slight_if_rough, accuracy.slight)
+    )
 
     finite = jnp.isfinite(trial.value) & jnp.isfinite(trial.slope) & (origin.slope < 0)
     finite &= trial.step > 0
     found = first_match(
         (~finite, 0),
         (levelled & (widest <= noise.MAX_SHARE * accuracy.size), widest),
-        (suspect & boundless & let_off, 4 * forgone),
+        (suspect & boundless & is_tolerable, 4 * forgone),
         otherwise=0,
     )
     false_convergence = ~finite | jnp.where(

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import PyTree, Scalar
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.termination.accuracy import LAST_PLACES, Accuracy, last_places
 from jaxwolfe.termination.verdict import Report
 

@@ -1,4 +1,4 @@
-"""What a trial that was not accepted shows: of the noise, the curvature or a stall."""
+"""What a trial that was not accepted shows: of the noise, a minimum or a stall."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from jaxwolfe.termination.verdict import Report
 
 # Nothing yet; the search has ended, with or without a step; the noise was underestimated.
 NOTHING, SEARCH_ENDED, MORE_NOISE = np.arange(3, dtype=np.int32)
-# The curvature check shows a minimum; the diagnosis shows one; it shows that there is none here.
+# The minimum check shows a minimum; the diagnosis shows one; it shows that there is none here.
 CONFIRMED, SMOOTH, FALSE_CONVERGENCE = np.arange(3, 6, dtype=np.int32)
 
 

@@ -38,7 +38,7 @@ class NoiseEstimate(NamedTuple):
     level: Scalar
     """The absolute error measured in a value; 0 until one shows."""
     expected_gap: Scalar
-    """That of the next trial if the gradient is to blame. Infinite if there is nothing to blame."""
+    """The gap of the next trial if the gradient is to blame. Infinite if nothing is."""
 
 
 def blank(level: Scalar) -> NoiseEstimate:
@@ -69,17 +69,19 @@ def after_refusal(
     gap, allowed = jnp.abs(gap_of(origin, trial)), accuracy.noise
     unexplained = gap > trial.step * jnp.maximum(jnp.abs(origin.slope), jnp.abs(trial.slope))
     unexplained &= gap <= MAX_SHARE * accuracy.size
-    numb = trial.value == origin.value  # It has lost the digits in which it should have changed.
+    is_unchanged = (
+        trial.value == origin.value
+    )  # It has lost the digits in which it should have changed.
     persists = (gap > PERSISTENCE * estimate.expected_gap) | (
-        numb & (estimate.expected_gap < jnp.inf)
+        is_unchanged & (estimate.expected_gap < jnp.inf)
     )
     sample = jnp.maximum(
         gap, SECOND_LOOK * estimate.expected_gap
     )  # Or the gap before, within reason.
-    is_noise = persists & (sample > allowed) & (numb | unexplained)
+    is_noise = persists & (sample > allowed) & (is_unchanged | unexplained)
     expected_gap = first_match(
         (is_noise | (gap <= allowed), jnp.inf),
-        (numb, gap / SECOND_LOOK),
+        (is_unchanged, gap / SECOND_LOOK),
         (unexplained & (next_step < trial.step), gap * next_step / trial.step),
         otherwise=jnp.inf,
     )

@@ -1,8 +1,8 @@
-"""What follows the end of a search: another, a restart, a curvature check or a stall diagnosis.
+"""What follows the end of a search: another, a restart, a minimum check or a stall diagnosis.
 
-1. If the gradient predicts no more reduction than its own rounding would, check the curvature.
+1. If the gradient predicts no more reduction than its own rounding would, check for a minimum.
 2. A solve is stuck after a failed search, or too many steps without progress. If the gradient then
-   predicts far less than the noise in a value, check the curvature too.
+   predicts far less than the noise in a value, check for a minimum too.
 3. Otherwise drop the model and restart, as L-BFGS-B does after a failed search.
 4. Stuck again with no visible gain, diagnose the stall.
 
@@ -35,12 +35,12 @@ SCATTER = 1e3
 """A gradient that is mostly rounding scatters, so more steps may yet cut it by this factor."""
 
 FAILURE = 17.0
-"""While that may happen, a failed search costs the patience of this many steps. Beyond the third,
-the searches only repeat each other."""
+"""Near a given `gtol`, a failed search costs the patience of this many steps. Beyond the third, the
+searches only repeat each other."""
 
 
 class Progress(NamedTuple):
-    """How a solve has fared since its value last fell visibly."""
+    """How a solve has new_progress since its value last fell visibly."""
 
     level: Scalar
     """The value after that reduction."""
@@ -67,18 +67,19 @@ def after_search(
     accuracy: Accuracy,
     best_value: Scalar,
     predicted: Scalar,
-    insists: Flag,
+    near_gtol: Flag,
 ) -> tuple[Progress, Scalar, Scalar]:
     """The new progress, the action and the stage.
 
-    `predicted` is the gradient's reduction. The caller `insists` on a `gtol` within `SCATTER`.
+    `predicted` is the gradient's reduction. `near_gtol` says that a given `gtol` is within a
+    factor of `SCATTER`.
     """
     failed = ~report.arrived
     lower = progress.level - accuracy.value > accuracy.error
     closer = predicted < PROGRESS * progress.least_predicted
     idle = jnp.where(lower | closer, 0, progress.idle + jnp.where(failed, FAILURE, 1))
-    patience = jnp.where(insists, MAX_PATIENCE, _patience(report, accuracy, predicted))
-    stuck, keeps_trying = failed | (idle >= patience), insists & (idle < MAX_PATIENCE)
+    patience = jnp.where(near_gtol, MAX_PATIENCE, _patience(report, accuracy, predicted))
+    stuck, keeps_trying = failed | (idle >= patience), near_gtol & (idle < MAX_PATIENCE)
 
     above_best = accuracy.value - best_value > 2 * accuracy.error
     value = jnp.where(stuck & above_best, best_value, accuracy.value)
@@ -101,7 +102,7 @@ def after_search(
     after = Progress(
         level=jnp.where(gained, value, progress.level),
         least_predicted=jnp.where(gained | closer, predicted, progress.least_predicted),
-        idle=jnp.where(stuck & ~insists, 0, idle),
+        idle=jnp.where(stuck & ~near_gtol, 0, idle),
         restarted=stuck | (progress.restarted & ~gained),
     )
     return after, action, stage

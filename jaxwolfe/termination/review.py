@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, Scalar, first_match, select
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.status import RUNNING, Status, code
 from jaxwolfe.termination import (
     convergence,
@@ -36,7 +36,7 @@ class TerminationState(NamedTuple):
     progress: progress.Progress
     verification: verification.Verification
     scaling: Leaves
-    """From `diagonal`, as of the last trial that was no clear gain."""
+    """A scale for each parameter, from `diagonal` as of the last trial that was no clear gain."""
     grace: Scalar
     """How much of the grace period of `convergence` is used."""
 
@@ -53,9 +53,15 @@ class Termination(NamedTuple):
 
     def start(self) -> TerminationState:
         zero, unknown = jnp.zeros_like(self.gtol), diagonal.blank(vectors.widen(self.initial))
-        tests = progress.blank(zero), verification.Verification(jnp.zeros((), bool), zero)
         return TerminationState(
-            noise.blank(zero), diagnosis.blank(zero), unknown, zero, *tests, unknown, zero
+            noise=noise.blank(zero),
+            stall=diagnosis.blank(zero),
+            diagonal=unknown,
+            last_place=zero,
+            progress=progress.blank(zero),
+            verification=verification.Verification(under_way=jnp.zeros((), bool), noise=zero),
+            scaling=unknown,
+            grace=zero,
         )
 
     def review(
@@ -70,10 +76,17 @@ class Termination(NamedTuple):
         gained = report.accepted & progress.is_clear_gain(
             state.progress, before, report.trial.value
         )
-        action = jnp.where(gained, go.NEXT_SEARCH, go.CONTINUE)
-        stage = jnp.where(report.stage == go.CHECK, go.DIAGNOSE, report.stage)
-        estimates = accuracy, before.error, state.scaling, state.progress.restarted
-        verdict = Verdict(jnp.asarray(RUNNING), action, iterates.point, stage, step, *estimates)
+        verdict = Verdict(
+            status=jnp.asarray(RUNNING),
+            action=jnp.where(gained, go.NEXT_SEARCH, go.CONTINUE),
+            point=iterates.point,
+            stage=jnp.where(report.stage == go.CHECK, go.DIAGNOSE, report.stage),
+            step=step,
+            accuracy=accuracy,
+            value_error=before.error,
+            scaling=state.scaling,
+            after_restart=state.progress.restarted,
+        )
         fresh = progress.blank(jnp.zeros_like(step))._replace(level=accuracy.value)
         usual = state._replace(progress=select(gained, fresh, state.progress)), verdict
 
@@ -84,14 +97,22 @@ class Termination(NamedTuple):
         state, verdict = choose(is_news, decide, usual, report.unbatched)
         return state, verdict._replace(scaling=state.scaling)
 
-    def wave_on(
+    def skip_review(
         self, state: TerminationState, report: Report, iterates: Iterates, diagonal: Leaves
     ) -> tuple[TerminationState, Verdict]:
         """In place of `review`, for a step that needs none. The caller knows the `diagonal`."""
         accuracy = self._accuracy(state, iterates, iterates.point.value)
-        status, action, stage = map(jnp.asarray, (RUNNING, go.NEXT_SEARCH, go.SEARCH))
-        estimates = accuracy, accuracy.error, state.scaling, state.progress.restarted
-        verdict = Verdict(status, action, iterates.point, stage, report.search.step, *estimates)
+        verdict = Verdict(
+            status=jnp.asarray(RUNNING),
+            action=jnp.asarray(go.NEXT_SEARCH),
+            point=iterates.point,
+            stage=jnp.asarray(go.SEARCH),
+            step=report.search.step,
+            accuracy=accuracy,
+            value_error=accuracy.error,
+            scaling=state.scaling,
+            after_restart=state.progress.restarted,
+        )
         return state._replace(diagonal=diagonal), verdict
 
     def begin_again(
@@ -99,13 +120,18 @@ class Termination(NamedTuple):
     ) -> tuple[TerminationState, Verdict]:
         """In place of `verdict`, a restart from `params`. The better of the two ends will stand."""
         point = verdict.point._replace(params=params, value=verdict.point.value + jnp.inf)
-        status, action, stage = map(jnp.asarray, (RUNNING, go.VERIFY, go.START))
         zero, verifying = jnp.zeros_like(verdict.step), jnp.ones((), bool)
         state = state._replace(
             progress=progress.blank(zero),
             verification=state.verification._replace(under_way=verifying),
         )
-        return state, Verdict(status, action, point, stage, zero, *verdict[5:])
+        return state, verdict._replace(
+            status=jnp.asarray(RUNNING),
+            action=jnp.asarray(go.VERIFY),
+            point=point,
+            stage=jnp.asarray(go.START),
+            step=zero,
+        )
 
     def _observe(
         self,
@@ -139,9 +165,15 @@ class Termination(NamedTuple):
         """The verdict on a `finding`, in place of the `usual` one."""
         point, accuracy, dtype = usual.point, usual.accuracy, self.gtol.dtype
         predicted = diagonal.predicted_reduction(state.diagonal, self.projected(point))
-        insists = self.gtol_is_given & self.meets_gtol(point, progress.SCATTER)
-        facts = report, accuracy, best.value.astype(dtype), predicted.astype(dtype), insists
-        searched, action, stage = progress.after_search(state.progress, *facts)
+        near_gtol = self.gtol_is_given & self.meets_gtol(point, progress.SCATTER)
+        searched, action, stage = progress.after_search(
+            state.progress,
+            report,
+            accuracy,
+            best.value.astype(dtype),
+            predicted.astype(dtype),
+            near_gtol,
+        )
         is_ending = (finding >= findings.CONFIRMED) & ~state.verification.under_way
         elsewhere = functools.partial(self._new_start, finding, accuracy, point, pair)
         start, moves = choose(is_ending, elsewhere, (point, is_ending), report.unbatched)
@@ -152,8 +184,8 @@ class Termination(NamedTuple):
         # More noise excuses the failures so far.
         ended, retries = finding == findings.SEARCH_ENDED, finding == findings.MORE_NOISE
         excused = state.progress._replace(restarted=state.progress.restarted & ~retries)
-        fared = select(ended, searched, excused)
-        fared = select(restarts, progress.blank(jnp.zeros_like(self.gtol)), fared)
+        new_progress = select(ended, searched, excused)
+        new_progress = select(restarts, progress.blank(jnp.zeros_like(self.gtol)), new_progress)
         action = first_match(
             (restarts, go.VERIFY), (ended, action), (retries, go.RETRY), otherwise=go.CONTINUE
         )
@@ -166,7 +198,9 @@ class Termination(NamedTuple):
         point = select(restarts & moves, start, point)
         scaling = diagonal.scaling(state.diagonal, self.projected(point).grad, accuracy)
         verdict = usual._replace(status=status, action=action, point=point, stage=stage, step=step)
-        return state._replace(progress=fared, verification=verifying, scaling=scaling), verdict
+        return state._replace(
+            progress=new_progress, verification=verifying, scaling=scaling
+        ), verdict
 
     def _new_start(
         self, finding: Scalar, accuracy: Accuracy, point: Point, pair: SecantPair
@@ -174,7 +208,7 @@ class Termination(NamedTuple):
         """Where else than at `point` a solve might begin again, and whether it should."""
         put_back, strayed = strays.put_back(self.initial, point, pair)
         start = select(strayed, put_back, verification.backed_off(self.initial, point))
-        return start, strayed | verification.is_snagged(finding, accuracy)
+        return start, strayed | verification.has_stalled_on_rough_loss(finding, accuracy)
 
     def steer(
         self, verdict: Verdict, direction: Leaves, unbatched: bool
@@ -201,7 +235,7 @@ class Termination(NamedTuple):
         return choose(spent | ~verdict.trusts_direction, along_scaled_gradient, as_given, unbatched)
 
     def by_gtol(self, verdict: Verdict) -> Verdict:
-        """With the user's own test, which needs no new direction."""
+        """`verdict` after the test of a given `gtol`, which needs no new direction."""
         if not self.gtol_is_given:
             return verdict
         met = self._is_met(verdict)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.trees import Leaves
 
 FAR, FLAT = 1e4, 1e-2
 """A stray has grown by the first factor, and doubling it would add under the second share to the

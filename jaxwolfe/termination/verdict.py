@@ -11,7 +11,7 @@ from jaxwolfe.searches.conditions import Trial
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.termination.accuracy import Accuracy
 
-# The stages say what a trial is for: the start itself, a line search, a curvature check or a stall
+# The stages say what a trial is for: the start itself, a line search, a minimum check or a stall
 # diagnosis. The last two are only plans for a new line, which `Termination.steer` settles: a search
 # along the scaled gradient, and one that becomes a check if the model predicts nothing either.
 START, SEARCH, CHECK, DIAGNOSE, SCALED_SEARCH, SEARCH_OR_CHECK = np.arange(6, dtype=np.int32)
@@ -36,7 +36,7 @@ class Report(NamedTuple):
     trial: Trial
     stage: Scalar
     search: SearchState
-    """After the trial. Its `origin` serves every stage."""
+    """The search after the trial. Its `origin` serves every stage."""
     moved: Flag
     projected: Flag | None
     """Whether a bound has stopped some component. `None` without bounds."""
@@ -44,7 +44,7 @@ class Report(NamedTuple):
     running: Flag
     """False in a lane whose solve has ended, where no trial may change the result."""
     num_evals: Scalar
-    """Before this one."""
+    """The evaluations before this one."""
     unbatched: bool
 
     @property

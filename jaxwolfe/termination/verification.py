@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, first_match
+from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.objective.trees import Leaves
 from jaxwolfe.searches.status import RUNNING, Status, code
 from jaxwolfe.termination import convergence, diagnosis, findings
 from jaxwolfe.termination.accuracy import Accuracy
@@ -42,7 +42,7 @@ def was_in_vain(verification: Verification, accuracy: Accuracy) -> Flag:
     return verification.under_way & ~_has_gained(accuracy)
 
 
-def is_snagged(finding: Scalar, accuracy: Accuracy) -> Flag:
+def has_stalled_on_rough_loss(finding: Scalar, accuracy: Accuracy) -> Flag:
     """Whether a solve has stalled on a rough loss, and backing off would rise above the noise."""
     is_clear = BACK_OFF**2 * accuracy.reduction > WORTHWHILE * accuracy.noise
     is_rough = accuracy.measured > diagnosis.ROUGH * accuracy.last_place

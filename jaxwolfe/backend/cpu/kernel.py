@@ -19,29 +19,12 @@ import jax
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxwolfe.backend import cache
+from jaxwolfe.backend import cache, jaxprs, primitives
+from jaxwolfe.backend.jaxprs import JaxprEqn
 from jaxwolfe.common import T
 
-_ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh digamma div
-    eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
-    logistic lt max min mul ne neg not or pow rem round rsqrt select_n shift_left
-    shift_right_logical sign sin sinh sqrt square sub tan tanh xor"""
-_MOVING = """
-    bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy dynamic_slice
-    dynamic_update_slice gather iota optimization_barrier pad pvary reshape reshard rev slice split
-    squeeze stack stop_gradient tile transpose unstack"""
-_NESTING = "cond custom_jvp_call custom_vjp_call custom_vmap_call jit scan while"
-_REDUCING = """
-    argmax argmin cumsum dot_general reduce_and reduce_max reduce_min reduce_or reduce_prod
-    reduce_sum"""
 _TYPES = "bool float32 float64 int8 int32 int64 uint8 uint32 uint64"
-
-ELEMENTWISE = frozenset(_ELEMENTWISE.split())
-ANY_SIZE = ELEMENTWISE | {*_MOVING.split(), *_NESTING.split()}
-REDUCTIONS = frozenset(_REDUCING.split())
 DTYPES = frozenset(map(np.dtype, _TYPES.split()))
 
 XLA_FINDS_KERNELS = jax.__version_info__ >= (0, 12)
@@ -56,7 +39,9 @@ LIBRARY_SIZE = 4096
 
 def fits(function: Any, *args: Any) -> bool:
     """Whether the jitted `function` can be one kernel."""
-    return _is_available() and _is_all_plain(function.trace(*args).jaxpr.jaxpr)
+    if not _is_available():
+        return False
+    return all(map(_is_plain, jaxprs.equations(function.trace(*args).jaxpr.jaxpr)))
 
 
 def call(function: Callable[..., T], *args: Any) -> T:
@@ -94,13 +79,6 @@ def _is_available() -> bool:
     return wanted and is_on_one_cpu() and not more_libraries
 
 
-def _is_all_plain(jaxpr: Jaxpr) -> bool:
-    return all(
-        _is_plain(equation) and all(map(_is_all_plain, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
-    )
-
-
 def _is_plain(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     operands: list[Any] = [atom.aval for atom in equation.invars]
@@ -108,7 +86,7 @@ def _is_plain(equation: JaxprEqn) -> bool:
         return False
     if name == "dot_general" and all(operand.ndim > 1 for operand in operands):
         return False  # A product of two matrices goes to a library, however small it is.
-    if name in REDUCTIONS:
+    if name in primitives.IN_A_KERNEL_IF_SMALL:
         sizes = [math.prod(operand.shape) for operand in operands]  # A symbolic one may be large.
         return all(isinstance(size, int) and size < LIBRARY_SIZE for size in sizes)
-    return name in ANY_SIZE
+    return name in primitives.IN_A_KERNEL

@@ -13,7 +13,7 @@ from jax import lax
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.cpu import kernel
 
-MAX_ROWS, LANES = 32, 16
+MAX_ROWS, SIMD_SIZE = 32, 16
 
 
 def total(terms: jax.Array) -> jax.Array:
@@ -21,17 +21,17 @@ def total(terms: jax.Array) -> jax.Array:
     is_middling = isinstance(size, int) and 2 * MAX_ROWS <= size < kernel.LIBRARY_SIZE
     if not (is_middling and kernel.is_on_one_cpu() and mesh_axes.explicit_mesh(terms) is None):
         return jnp.sum(terms)
-    width = LANES * math.ceil(size / (MAX_ROWS * LANES))
-    rows, rest = jnp.split(terms.ravel(), [size - size % width])
-    columns = lax.optimization_barrier(jnp.sum(rows.reshape(-1, width), 0))
+    row_size = SIMD_SIZE * math.ceil(size / (MAX_ROWS * SIMD_SIZE))
+    rows, rest = jnp.split(terms.ravel(), [size - size % row_size])
+    columns = lax.optimization_barrier(jnp.sum(rows.reshape(-1, row_size), 0))
     return jnp.sum(columns) + jnp.sum(rest)
 
 
 def short_gram(rows: jax.Array) -> jax.Array | None:
-    """rows·rowsᵀ with one row in each lane of a register, if they are few and short enough."""
+    """rows·rowsᵀ with one row in each slot of a register, if they are few and short enough."""
     size, length = rows.shape
-    if not (size <= LANES // 2 and length <= MAX_ROWS and kernel.is_on_one_cpu()):
+    if not (size <= SIMD_SIZE // 2 and length <= MAX_ROWS and kernel.is_on_one_cpu()):
         return None
-    columns = lax.optimization_barrier(jnp.pad(rows.T, ((0, 0), (0, LANES // 2 - size))))
+    columns = lax.optimization_barrier(jnp.pad(rows.T, ((0, 0), (0, SIMD_SIZE // 2 - size))))
     products = jnp.sum(columns[:, :size, None] * columns[:, None], axis=0)
     return lax.optimization_barrier(products)[:, :size]

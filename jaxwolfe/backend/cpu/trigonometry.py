@@ -10,7 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxwolfe.backend import jaxprs
+from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn
 
 
 def _kept(result: jax.Array, angle: jax.Array) -> jax.Array:
@@ -34,17 +36,13 @@ _cos.defjvps(lambda change, _, angle: -(change * _sin(angle)))
 
 def without_repeats(jaxpr: Jaxpr) -> Jaxpr:
     """`jaxpr` with the same results and derivatives."""
-    equations = [_rewrite(equation) for equation in jaxpr.eqns]
-    unchanged = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
-    return jaxpr if unchanged else jaxpr.replace(eqns=equations)
+    return jaxprs.rewrite(jaxpr, _rewrite)
 
 
 def _rewrite(equation: JaxprEqn) -> JaxprEqn:
     name = equation.primitive.name
     if name == "jit":
-        closed = equation.params["jaxpr"]
-        if (inner := without_repeats(closed.jaxpr)) is not closed.jaxpr:
-            return equation.replace(params=equation.params | {"jaxpr": closed.replace(jaxpr=inner)})
+        return jaxprs.rewrite_bodies(equation, without_repeats)
     if name in ("sin", "cos") and equation.params.get("accuracy") is None:
         angle: Any = equation.invars[0].aval
         if angle.dtype in (jnp.float32, jnp.float64) and not angle.weak_type:

@@ -1,0 +1,1 @@
+"""The losses and data that the benchmarks share."""

@@ -1,0 +1,1 @@
+"""Benchmarks that judge answers and count evaluations."""

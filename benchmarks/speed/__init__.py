@@ -1,0 +1,1 @@
+"""Benchmarks that measure time or memory beside a peer."""

@@ -1,0 +1,1 @@
+"""The user's data, starts and bounds, as arrays."""

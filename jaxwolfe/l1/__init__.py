@@ -1,0 +1,1 @@
+"""The L1 penalty, as a smooth problem with bounds."""

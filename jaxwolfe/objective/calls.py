@@ -1,0 +1,134 @@
+"""From the user's function, arguments and pytree to an `Objective`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwolfe.backend import collectives, mesh_axes
+from jaxwolfe.common import PyTree, Scalar, check_function
+from jaxwolfe.inputs import trees
+from jaxwolfe.inputs.forms import Form, Tracing, first_accepted
+from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.objective.objective import Objective
+from jaxwolfe.tracing import precision
+from jaxwolfe.tracing.program import stage
+
+
+class Call(NamedTuple):
+    """A user's function and its arguments besides the parameters."""
+
+    fun: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    has_aux: bool | None
+    """`None` allows an aux output and drops it."""
+    name: str = "fun"
+    order: int = 1
+    """The highest derivative that the loop will take."""
+    tracing: Tracing = Tracing.NUMBERS
+
+    def in_form(self, form: Form) -> "Call":
+        """This call with the data of `form` as its arguments."""
+        return self._replace(args=form.data, tracing=form.tracing)
+
+
+def trace_in_any_form(
+    call: Call, params: Leaves, skeleton: Skeleton, others: PyTree = ()
+) -> tuple[Objective, Leaves, Skeleton]:
+    """`trace_objective` for params whose form is settled, as in an Optax loop."""
+
+    def trace(form: Form) -> tuple[Objective, Leaves, Skeleton]:
+        args, kwargs, _ = form.data
+        formed = call._replace(args=args, kwargs=kwargs, tracing=form.tracing)
+        return trace_objective(formed, params, skeleton, others)
+
+    return first_accepted(trace, data=(call.args, call.kwargs, skeleton.rest))
+
+
+def trace_objective(
+    call: Call, params: Leaves, skeleton: Skeleton, others: PyTree = ()
+) -> tuple[Objective, Leaves, Skeleton]:
+    """Trace `call`. Returns the objective, the params to use with it, and the skeleton of aux.
+
+    Inside `shard_map`, the params come back varying wherever the value or `others` do.
+    Otherwise JAX would sum the gradients of the separate problems. Under `pmap` and unchecked
+    `shard_map`, a data-parallel loss gets the value and the gradient of its mean over the devices.
+    """
+    check_function(call.name, call.fun)
+    params = mesh_axes.vary(params, mesh_axes.varying_axes((params, others)))
+    objective, aux = _trace(call, params, skeleton)
+    if objective.axes - mesh_axes.varying_axes(params):
+        params = mesh_axes.vary(params, objective.axes)
+        objective, aux = _trace(call, params, skeleton)
+    if data_axes := objective.data_parallel_axes(params):
+        objective, aux = _trace(call, params, skeleton, data_axes)
+    if split_axes := mesh_axes.varying_axes(params) - objective.axes:
+        raise ValueError(
+            f"params or their direction differ along the mesh axes {set(split_axes)}, but the "
+            f"value of {call.name} does not. Inside shard_map each device needs a whole problem; "
+            "to split one model over devices, use jax.jit with sharded params."
+        )
+    return objective.tagged(params, call.order), params, aux
+
+
+def _trace(
+    call: Call, params: Leaves, skeleton: Skeleton, data_axes: mesh_axes.Axes = frozenset()
+) -> tuple[Objective, Skeleton]:
+    fixed, settings = trees.split(list(skeleton.rest), trees.is_array)
+    shell = dataclasses.replace(skeleton, rest=())
+
+    def flat(params: Leaves, others: Any) -> tuple[Leaves, Skeleton]:
+        args, kwargs, fixed = others
+        if data_axes:
+            params = collectives.replicated(params, data_axes)
+        output = call.fun(shell.fill(params, settings.fill(fixed)), *args, **kwargs)
+        value, aux = _check_output(output, call.has_aux, call.name)
+        arrays, aux_skeleton = trees.split(aux, trees.is_array)
+        return [collectives.mean(value, data_axes), *map(_strong, arrays)], aux_skeleton
+
+    try:
+        others, needs = (call.args, call.kwargs, fixed), precision.needs_of(call.fun)
+        program, data, aux = stage(flat, params, others, call.tracing, needs_digits=needs)
+    except jax.errors.TracerBoolConversionError as error:
+        error.add_note(
+            f"{call.name} runs in a compiled loop, so Python cannot branch on params. "
+            "Use jnp.where or jax.lax.cond."
+        )
+        raise
+    return Objective(data=data, program=program), aux
+
+
+def _strong(array: Any) -> jax.Array:
+    array = jnp.asarray(array)
+    return array.astype(array.dtype) if jax.typeof(array).weak_type else array
+
+
+def check_pair(output: Any, has_aux: bool | None, name: str, first: str) -> bool:
+    """Whether `output` is a pair, as it must be with `has_aux`. `first` names its first half."""
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError(
+            f"With has_aux=True, {name} must return ({first}, aux), got {type(output).__name__}."
+        )
+    return is_pair
+
+
+def _check_output(output: Any, has_aux: bool | None, name: str) -> tuple[Scalar, PyTree]:
+    is_pair = check_pair(output, has_aux, name, "value")
+    if is_pair and has_aux is False:
+        raise TypeError(f"{name} must return a scalar, got a pair. For aux, pass has_aux=True.")
+    value, aux = output if is_pair else (output, None)
+    if not (trees.is_array(value) or isinstance(value, float)):
+        raise TypeError(f"{name} must return a scalar, got {type(value).__name__}.")
+    value = _strong(value)
+    if value.shape:
+        raise ValueError(
+            f"{name} must return a scalar, got shape {value.shape}. "
+            "Reduce it, for example with .mean()."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(f"{name} must return a real floating-point scalar, got {value.dtype}.")
+    return value, aux if has_aux else None

@@ -1,0 +1,1 @@
+"""The user's function, as a program that is found by its trace."""

@@ -1,0 +1,39 @@
+"""A rough count of the work in one evaluation, from its jaxpr."""
+
+import math
+
+from jaxwolfe.backend import jaxprs, primitives
+from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn
+
+ELEMENTWISE = 2
+"""An element of any other result costs about as much as this many terms of a matrix product."""
+
+ITERATIONS = 30
+"""What a `while_loop` is taken to run for: about the steps of an adaptive integrator."""
+
+
+def work(jaxpr: Jaxpr) -> int:
+    """The work of `jaxpr`, in multiply-adds of a matrix product."""
+    return sum(map(_work_of, jaxpr.eqns))
+
+
+def _work_of(equation: JaxprEqn) -> int:
+    name, settings = equation.primitive.name, equation.params
+    if inner := list(map(work, jaxprs.bodies(equation))):
+        repeats = {"scan": _count([settings.get("length")]), "while": ITERATIONS}.get(name, 1)
+        return repeats * (max(inner) if name == "cond" else sum(inner))
+    operands = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
+    size = sum(_count(getattr(var.aval, "shape", ())) for var in equation.outvars)
+    if name == "dot_general":
+        return size * _count([operands[0][axis] for axis in settings["dimension_numbers"][0][0]])
+    if name == "conv_general_dilated":
+        outputs = operands[1][settings["dimension_numbers"].rhs_spec[0]]
+        return size * _count(operands[1]) // max(_count([outputs]), 1)
+    if name in primitives.FACTORISATIONS:
+        return size * _count(operands[0][-1:])
+    return 0 if name in primitives.FREE else ELEMENTWISE * size
+
+
+def _count(extents: list[object] | tuple[object, ...]) -> int:
+    """A symbolic extent counts as 1."""
+    return math.prod(extent for extent in extents if isinstance(extent, int))
