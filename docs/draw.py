@@ -11,10 +11,10 @@ from matplotlib import pyplot
 DOCS = Path(__file__).parent
 
 
-def run_page(path):
-    """Run the code blocks of a page in order, and return their one namespace."""
-    namespace = {}
-    for block in re.findall(r"```python\n(.*?)```", path.read_text(encoding="utf-8"), re.DOTALL):
+def run_page(path, text=None):
+    """Run the code blocks of a page, or of another `text` for it, and return their namespace."""
+    namespace, text = {}, text or path.read_text(encoding="utf-8")
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, path.name, "exec"), namespace)
     return namespace
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -14,6 +15,9 @@ if not PLAIN:
         _flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", _flags)
     jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+# Tracing makes millions of objects that live on, and the collector would go through them in vain.
+gc.set_threshold(100_000, 20, 100)
 matplotlib.use("Agg")
 
 

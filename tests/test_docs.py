@@ -24,7 +24,8 @@ PAGES = {
 def test_code_blocks(page, float32, tmp_path, monkeypatch):
     """A page's blocks run in order in one namespace, and state their claims as assertions."""
     monkeypatch.chdir(tmp_path)
-    assert "jaxwolfe" in run_page(ROOT / page)
+    text = PAGES[page].replace("WIDTH, EVALUATIONS = 100,", "WIDTH, EVALUATIONS = 48,")  # Quicker.
+    assert "jaxwolfe" in run_page(ROOT / page, text)
 
 
 @pytest.mark.parametrize("page", PAGES)

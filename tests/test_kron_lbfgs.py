@@ -106,6 +106,26 @@ def test_a_restored_run_continues_bit_for_bit(tmp_path):
     assert_trees_equal(step(restored), step(state))
 
 
+@pytest.mark.slow
+def test_the_pairs_outlast_a_few_failed_searches():
+    """On a float32 network, a step along the gradient gains less than the noise in the values."""
+    (loss, start, _), opt = kronecker_bowl([(6, 9)]), kron_lbfgs()
+    params, _, states = train(opt, loss, start, 20)
+    value, grad = jax.value_and_grad(loss)(params)
+
+    @jax.jit
+    def step(state, value):
+        (update,), state = opt.update(grad, state, params, value=value, grad=grad, value_fn=loss)
+        return update / jnp.linalg.norm(update), state
+
+    state, directions = jax.tree.map(lambda leaf: leaf[-1], states), []
+    for _ in range(9):
+        directions.append(step(state, value)[0])
+        state = step(state, jnp.full_like(value, np.nan))[1]
+    np.testing.assert_allclose(directions[1:7], [directions[0]] * 6, atol=1e-9)
+    np.testing.assert_allclose(directions[8], -grad[0] / np.linalg.norm(grad[0]), atol=0.1)
+
+
 def test_the_state_is_linear_in_the_unknowns():
     def factor(*shape):
         state = jax.eval_shape(kron_lbfgs().init, jax.ShapeDtypeStruct(shape, float))

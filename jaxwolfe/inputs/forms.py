@@ -95,14 +95,12 @@ def first_accepted(
             if shown is None or refusal.is_beyond(shown):
                 shown, best = refusal, choice
                 waiting = [*offer.remedies(choice, refusal), offer.as_given(choice)]
-            elif (refusal.place, refusal.text) in seen:
-                continue
-            elif not is_behind:
+            elif is_behind and _may_lead_on(choice, refusal, best):
+                waiting += offer.remedies(choice, refusal)
+            elif not is_behind and (refusal.place, refusal.text) not in seen:
                 # One operation can need two changes, as a product of two lists does.
                 waiting += offer.remedies(choice, refusal)
                 shown = refusal if shown.names_the_form and not refusal.names_the_form else shown
-            elif _may_lead_on(choice, refusal, best):
-                waiting += offer.remedies(choice, refusal)
             seen.add((refusal.place, refusal.text))
         assert shown is not None
         raise shown.error
@@ -160,13 +158,16 @@ class _Offer:
 
     def remedies(self, choice: _Choice, refusal: Refusal) -> list[_Choice]:
         """The changes to try after a `refusal`, with those that it names first."""
+        retraced = [choice._replace(tracing=tracing) for tracing in list(Tracing)[:-1]]
         found, as_array = [], choice._replace(start_as_array=True)
-        if refusal.names_tracing:
-            found += [choice._replace(tracing=tracing) for tracing in list(Tracing)[:-1]]
+        if refusal.is_tracer_error:
+            found += retraced
         if refusal.names_integers:
             found += [choice._replace(floats=frozenset() if choice.floats is None else None)]
         if refusal.names_a_list:
             found += [as_array]
+        if refusal.names_tracing:
+            found += retraced
         found += [choice._replace(arrangement=i) for i in range(len(self.arrangements) - 1)]
         if refusal.is_tracer_error:
             found += [choice._replace(tracing=Tracing.EVALUATED)]

@@ -65,7 +65,7 @@ class Refusal(NamedTuple):
 
     @property
     def names_tracing(self) -> bool:
-        return self.is_tracer_error or self._says("Tracer|[Tt]raced|[Cc]oncrete|immutable")
+        return self._says("Tracer|[Tt]raced|[Cc]oncrete|immutable")
 
     @property
     def names_integers(self) -> bool:
