@@ -10,6 +10,7 @@ from jax import lax
 PyTree = Any
 Scalar = jax.Array
 Flag = jax.Array
+Leaves = list[jax.Array]
 Option = Any
 """A numeric option: a Python number, an array or a tracer."""
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.backend import collectives
-from jaxwolfe.common import Option, PyTree
+from jaxwolfe.common import Leaves, Option, PyTree
 from jaxwolfe.directions.rule import Rule
 from jaxwolfe.fitting.loop import FitProblem
 from jaxwolfe.fitting.squares import Squares
 from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.bounds import read_box
 from jaxwolfe.inputs.forms import Form, first_accepted
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops import curvature

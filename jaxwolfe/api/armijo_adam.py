@@ -14,11 +14,10 @@ from jaxwolfe.api.state import LineSearchState
 from jaxwolfe.api.transformation import Bound, Request
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.common import Flag, Option, PyTree, Scalar, select
+from jaxwolfe.common import Flag, Leaves, Option, PyTree, Scalar, select
 from jaxwolfe.directions import momentum
 from jaxwolfe.directions.momentum import Gauges
 from jaxwolfe.inputs import conversion
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.searches.options import (
     Requirement,

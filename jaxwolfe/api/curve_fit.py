@@ -11,7 +11,7 @@ import numpy as np
 from jaxwolfe.api import least_squares, scipy_habits
 from jaxwolfe.api.results import FitResult
 from jaxwolfe.backend import mesh_axes
-from jaxwolfe.common import PyTree, check_function, is_traced
+from jaxwolfe.common import Leaves, PyTree, check_function, is_traced
 from jaxwolfe.fitting import measurements, pointwise
 from jaxwolfe.fitting.errors import fit_errors
 from jaxwolfe.fitting.flat import flatten
@@ -20,7 +20,7 @@ from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.bounds import read_box
 from jaxwolfe.inputs.forms import Form, first_accepted
 from jaxwolfe.inputs.refusal import REFUSALS
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.calls import Call, trace_objective
 from jaxwolfe.objective.objective import Objective

@@ -7,8 +7,8 @@ from jaxwolfe.api import solvers
 from jaxwolfe.api.solvers import Solver
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.transforms import batch_size
+from jaxwolfe.common import Leaves
 from jaxwolfe.directions import bfgs, kron_lbfgs, ssbroyden
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops import curvature
 from jaxwolfe.loops.curvature import Curvature

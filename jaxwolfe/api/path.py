@@ -11,10 +11,9 @@ from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.minimize import minimize
 from jaxwolfe.api.solvers import Solver, parts_of
 from jaxwolfe.backend import mesh_axes
-from jaxwolfe.common import PyTree, select
+from jaxwolfe.common import Leaves, PyTree, select
 from jaxwolfe.inputs import conversion, integers, trees
 from jaxwolfe.inputs.forms import first_accepted
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.l1 import penalty
 from jaxwolfe.loops import curvature as curvatures
 from jaxwolfe.loops.curvature import Curvature

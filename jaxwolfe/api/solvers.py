@@ -12,7 +12,7 @@ from jaxwolfe.api.linesearches import method_of, strong_wolfe
 from jaxwolfe.api.state import LineSearchState
 from jaxwolfe.api.transformation import Bound, Bounds, LineSearch, Request
 from jaxwolfe.backend import mesh_axes
-from jaxwolfe.common import Flag, PyTree, is_traced
+from jaxwolfe.common import Flag, Leaves, PyTree, is_traced
 from jaxwolfe.directions.bfgs import BFGS
 from jaxwolfe.directions.conjugate_gradient import ConjugateGradient
 from jaxwolfe.directions.kron_lbfgs import MAX_AXIS, KronLBFGS
@@ -21,7 +21,6 @@ from jaxwolfe.directions.newton import Newton
 from jaxwolfe.directions.rule import Context, Rule, feasible_direction
 from jaxwolfe.directions.ssbroyden import SSBroyden
 from jaxwolfe.directions.steepest_descent import SteepestDescent
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import restricted
 from jaxwolfe.linalg.secant import free_change, pair_of

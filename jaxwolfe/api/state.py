@@ -9,7 +9,7 @@ import optax
 
 from jaxwolfe.api.results import describe
 from jaxwolfe.backend import mesh_axes
-from jaxwolfe.common import PyTree
+from jaxwolfe.common import Leaves, PyTree
 from jaxwolfe.derivatives.tangents import as_evaluated
 from jaxwolfe.inputs import trees
 from jaxwolfe.linalg import vectors
@@ -99,22 +99,20 @@ def _stored(state: PyTree) -> tuple[Any, PyTree]:
     return optax.tree.get(state, "value"), optax.tree.get(state, "grad")
 
 
-def _unwrapped(grad: PyTree, params: trees.Leaves, skeleton: trees.Skeleton) -> PyTree:
+def _unwrapped(grad: PyTree, params: Leaves, skeleton: trees.Skeleton) -> PyTree:
     arrays = jax.tree.leaves(grad)
     return skeleton.fill_only(arrays) if len(arrays) == len(params) else grad
 
 
 @differentiable()
-def _stored_or_fresh(
-    objective: Objective, params: trees.Leaves, value: jax.Array, grad: Any
-) -> Any:
+def _stored_or_fresh(objective: Objective, params: Leaves, value: jax.Array, grad: Any) -> Any:
     value, grad = _reuse(*jax.lax.stop_gradient((objective, params, value, grad)))
     point = as_evaluated(objective, Point(params, value, grad, []))
     return point.value, vectors.conj(point.grad)
 
 
 @compiled()
-def _reuse(objective: Objective, params: trees.Leaves, value: jax.Array, grad: Any) -> Any:
+def _reuse(objective: Objective, params: Leaves, value: jax.Array, grad: Any) -> Any:
     def evaluate(carry: Any) -> Any:
         # Tied to the carry, or XLA would hoist the evaluation out of the loop and always run it.
         at, _ = jax.lax.optimization_barrier((params, carry[0]))

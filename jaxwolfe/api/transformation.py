@@ -12,10 +12,10 @@ import optax
 from jaxwolfe.api import arguments
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
 from jaxwolfe.backend import collectives, mesh_axes
-from jaxwolfe.common import Flag, PyTree, Scalar, select
+from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, select
 from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.bounds import read_box
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.search import run_search

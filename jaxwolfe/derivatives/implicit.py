@@ -10,10 +10,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxwolfe.backend import collectives
+from jaxwolfe.common import Leaves
 from jaxwolfe.derivatives import checked_solve
 from jaxwolfe.derivatives.checked_solve import Product
 from jaxwolfe.derivatives.tangents import tangent
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box, restricted, without
 from jaxwolfe.objective.objective import NO_HESSIAN, Objective, Point

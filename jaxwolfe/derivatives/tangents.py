@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxwolfe.common import PyTree
+from jaxwolfe.common import Leaves, PyTree
 from jaxwolfe.inputs import trees
 from jaxwolfe.objective.objective import Objective, Point
 
@@ -42,7 +42,7 @@ def as_evaluated(objective: Objective, point: Point) -> Point:
 def _as_evaluated_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     objective, point = primals
 
-    def evaluate(objective: Objective, params: trees.Leaves) -> Point:
+    def evaluate(objective: Objective, params: Leaves) -> Point:
         return objective.evaluate(params, with_grad=point.grad is not None)
 
     change = tangent(evaluate, (objective, point.params), (tangents[0], tangents[1].params))

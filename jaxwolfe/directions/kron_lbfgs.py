@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.common import Flag, PyTree, Scalar, first_match, pytree_class, select, static
+from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions import two_loop
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.directions.two_loop import Ring
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import eigenbasis, vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.layout import Layout

@@ -2,8 +2,7 @@
 
 from typing import Any, ClassVar
 
-from jaxwolfe.common import Flag, PyTree, pytree_class
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Flag, Leaves, PyTree, pytree_class
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Objective, Point
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.common import PyTree
+from jaxwolfe.common import Leaves, PyTree
 from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.bounds import read_box
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 

@@ -10,10 +10,9 @@ from jax import lax
 
 from jaxwolfe.backend.branches import seldom
 from jaxwolfe.backend.cpu import kernel, trigonometry
-from jaxwolfe.common import Flag, Scalar, pytree_class, static
+from jaxwolfe.common import Flag, Leaves, Scalar, pytree_class, static
 from jaxwolfe.fitting import jacobian, qr
 from jaxwolfe.fitting.losses import Loss
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import dense
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Objective, Point

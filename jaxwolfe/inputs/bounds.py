@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.backend import cache
-from jaxwolfe.common import PyTree, is_traced
+from jaxwolfe.common import Leaves, PyTree, is_traced
 from jaxwolfe.inputs import conversion, trees
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg.box import Box
 
 

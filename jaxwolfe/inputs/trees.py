@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.common import PyTree
+from jaxwolfe.common import Leaves, PyTree
 from jaxwolfe.inputs import conversion
 from jaxwolfe.inputs.conversion import as_inexact
 from jaxwolfe.linalg import vectors
-
-Leaves = list[jax.Array]
 
 
 def is_array(leaf: Any) -> bool:
@@ -53,6 +51,12 @@ class Skeleton:
     def fill_only(self, leaves: Iterable[Any]) -> PyTree:
         """The tree with `leaves` in the gaps and `None` elsewhere: the shape of a gradient."""
         return self.fill(leaves, [None] * len(self.rest))
+
+    def with_arrays_apart(self) -> tuple[Leaves, Callable[[Leaves, Leaves], PyTree]]:
+        """The arrays among the other leaves, and a `fill` that takes them too and holds none."""
+        fixed, settings = split(list(self.rest), is_array)
+        shell = dataclasses.replace(self, rest=())
+        return fixed, lambda leaves, fixed: shell.fill(leaves, settings.fill(fixed))
 
 
 def split(tree: PyTree, take: Callable[[Any], bool] | Sequence[bool]) -> tuple[list[Any], Skeleton]:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.linalg.box import Leaves
+from jaxwolfe.common import Leaves
 
 
 def joined(halves: Leaves) -> Leaves:

@@ -11,9 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, PyTree, pytree_class
+from jaxwolfe.common import Flag, Leaves, PyTree, pytree_class
 from jaxwolfe.directions.rule import Context, Rule, Step
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.l1 import halves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair

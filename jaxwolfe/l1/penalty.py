@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.common import PyTree, Scalar, is_traced, pytree_class, static
+from jaxwolfe.common import Leaves, PyTree, Scalar, is_traced, pytree_class, static
 from jaxwolfe.inputs import bounds, trees
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.l1 import halves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Leaves
 from jaxwolfe.l1 import penalty
 from jaxwolfe.l1.orthant import Orthant
 from jaxwolfe.loops.curvature import Curvature

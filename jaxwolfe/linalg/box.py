@@ -7,10 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, Scalar
+from jaxwolfe.common import Flag, Leaves, Scalar
 from jaxwolfe.linalg import vectors
 
-Leaves = list[jax.Array]
 Product = Callable[[Leaves], Leaves]
 
 OVERSHOOT = 4.0

@@ -12,9 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import select
+from jaxwolfe.common import Leaves, select
 from jaxwolfe.directions.rule import Rule
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.packing import packer
 

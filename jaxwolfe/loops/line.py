@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
-from jaxwolfe.common import Flag, PyTree, Scalar
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Flag, Leaves, PyTree, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Point

@@ -9,11 +9,10 @@ import numpy as np
 from jax import lax
 
 from jaxwolfe.backend.branches import choose
-from jaxwolfe.common import Flag, Scalar, pytree_class, select, static
+from jaxwolfe.common import Flag, Leaves, Scalar, pytree_class, select, static
 from jaxwolfe.derivatives.tangents import as_evaluated
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.engine.run import run
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.line import Line

@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
-from jaxwolfe.common import Flag, Scalar, first_match, pytree_class, select, static
+from jaxwolfe.common import Flag, Leaves, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions.rule import Context, Rule, Step, feasible_direction
 from jaxwolfe.engine.problem import Problem
-from jaxwolfe.inputs.trees import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair, free_change
 from jaxwolfe.loops.iterates import lowest, move_to, take_step

@@ -1,6 +1,5 @@
 """The user's own test of whether a solve should end."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.backend import mesh_axes
-from jaxwolfe.common import Flag, PyTree, Scalar, check_function, pytree_class, static
+from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, check_function, pytree_class, static
 from jaxwolfe.inputs import trees
 from jaxwolfe.inputs.forms import Tracing
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.calls import Call, trace_objective
 from jaxwolfe.objective.layout import unpacked
@@ -71,14 +70,13 @@ def _trace_stop(
     skeleton: Skeleton,
     aux: Skeleton,
 ) -> Stop:
-    fixed, settings = trees.split(list(skeleton.rest), trees.is_array)
-    shell = dataclasses.replace(skeleton, rest=())
+    fixed, fill = skeleton.with_arrays_apart()
 
     def flat(state: tuple[Point, Scalar, Scalar], fixed: Leaves) -> tuple[Leaves, None]:
         point, last_value, num_iters = state
         info = StopInfo(
             num_iters=num_iters,
-            params=shell.fill(point.params, settings.fill(fixed)),
+            params=fill(point.params, fixed),
             value=point.value,
             last_value=last_value,
             grad=skeleton.fill_only(vectors.conj(point.grad)),

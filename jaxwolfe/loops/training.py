@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, Scalar, pytree_class, select
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Flag, Leaves, Scalar, pytree_class, select
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box, without
 from jaxwolfe.loops.line import Line

@@ -12,10 +12,18 @@ import numpy as np
 from jax import lax
 
 from jaxwolfe.backend import host
-from jaxwolfe.common import Flag, PyTree, Scalar, check_function, load_tqdm, pytree_class, static
-from jaxwolfe.inputs import trees
-from jaxwolfe.inputs.trees import Leaves, Skeleton
-from jaxwolfe.objective.layout import unpacked
+from jaxwolfe.common import (
+    Flag,
+    Leaves,
+    PyTree,
+    Scalar,
+    check_function,
+    load_tqdm,
+    pytree_class,
+    static,
+)
+from jaxwolfe.inputs.trees import Skeleton
+from jaxwolfe.objective.layout import Layout, unpacked
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.tracing.program import is_eager
 
@@ -33,19 +41,22 @@ class _Host:
     """The Python side of one call of `minimize`."""
 
     def __init__(
-        self, callback: Callable[[StepInfo], Any] | None, progress: bool, layout: tuple[Any, ...]
+        self,
+        callback: Callable[[StepInfo], Any] | None,
+        progress: bool,
+        layout: Layout,
+        fill: Callable[[Leaves, Leaves], PyTree],
     ) -> None:
         self.callback, self.jax_settings = callback, host.settings()
         self.tqdm: Any = load_tqdm() if progress else None
-        self.structure, self.taken, self.settings, self.shapes = layout
+        self.layout, self.fill = layout, fill
         self.bar: Any = None
         self.lock = threading.Lock()
 
     def hear(self, stepped: bool, ended: bool, num_iters: int, point: Any, fixed: Any) -> None:
         if self.callback is not None and stepped:
-            skeleton = Skeleton(self.structure, self.taken, tuple(self.settings.fill(fixed)))
-            grad = skeleton.fill_only(leaf.conj() for leaf in unpacked(point.grad, self.shapes))
-            params = skeleton.fill(unpacked(point.params, self.shapes))
+            grad = self.layout.unpack([leaf.conj() for leaf in point.grad])
+            params = self.fill(unpacked(point.params, self.layout.shapes), fixed)
             with self.jax_settings():
                 self.callback(StepInfo(int(num_iters), params, point.value[()], grad))
         if self.tqdm is not None and (stepped or ended):
@@ -94,9 +105,8 @@ def watcher_for(
         check_function("callback", callback)
     if callback is None and not progress:
         return None
-    fixed, settings = trees.split(list(skeleton.rest), trees.is_array)
-    layout = skeleton.structure, skeleton.taken, settings, [leaf.shape for leaf in params]
-    listener = _Host(callback, bool(progress), layout)
+    fixed, fill = skeleton.with_arrays_apart()
+    listener = _Host(callback, bool(progress), Layout.of(params, skeleton), fill)
     if not is_eager():
         return Watcher(number=np.zeros(1, np.uint32), fixed=fixed, resident=listener)
     _hosts[key := next(_numbers) % 2**32] = listener

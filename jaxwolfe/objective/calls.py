@@ -1,6 +1,5 @@
 """From the user's function, arguments and pytree to an `Objective`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.backend import collectives, mesh_axes
-from jaxwolfe.common import PyTree, Scalar, check_function
+from jaxwolfe.common import Leaves, PyTree, Scalar, check_function
 from jaxwolfe.inputs import trees
 from jaxwolfe.inputs.forms import Form, Tracing, first_accepted
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.tracing import precision
 from jaxwolfe.tracing.program import stage
@@ -77,14 +76,13 @@ def trace_objective(
 def _trace(
     call: Call, params: Leaves, skeleton: Skeleton, data_axes: mesh_axes.Axes = frozenset()
 ) -> tuple[Objective, Skeleton]:
-    fixed, settings = trees.split(list(skeleton.rest), trees.is_array)
-    shell = dataclasses.replace(skeleton, rest=())
+    fixed, fill = skeleton.with_arrays_apart()
 
     def flat(params: Leaves, others: Any) -> tuple[Leaves, Skeleton]:
         args, kwargs, fixed = others
         if data_axes:
             params = collectives.replicated(params, data_axes)
-        output = call.fun(shell.fill(params, settings.fill(fixed)), *args, **kwargs)
+        output = call.fun(fill(params, fixed), *args, **kwargs)
         value, aux = _check_output(output, call.has_aux, call.name)
         arrays, aux_skeleton = trees.split(aux, trees.is_array)
         return [collectives.mean(value, data_axes), *map(_strong, arrays)], aux_skeleton

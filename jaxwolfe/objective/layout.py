@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.common import PyTree
-from jaxwolfe.inputs.trees import Leaves, Skeleton
+from jaxwolfe.common import Leaves, PyTree
+from jaxwolfe.inputs.trees import Skeleton
 
 
 @dataclasses.dataclass(frozen=True)

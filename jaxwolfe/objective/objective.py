@@ -14,8 +14,7 @@ import numpy as np
 from jaxwolfe.backend import collectives, mesh_axes
 from jaxwolfe.backend.cpu import trigonometry
 from jaxwolfe.backend.jaxprs import Jaxpr
-from jaxwolfe.common import Flag, Scalar, is_traced, pytree_class, static
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Flag, Leaves, Scalar, is_traced, pytree_class, static
 from jaxwolfe.linalg import vectors
 from jaxwolfe.tracing.program import Program
 from jaxwolfe.tracing.reuse import differentiable

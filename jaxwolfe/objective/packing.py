@@ -6,7 +6,7 @@ import jax
 from jax.flatten_util import ravel_pytree
 
 from jaxwolfe.backend import mesh_axes
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.tracing.program import stage

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import Scalar
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Leaves, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.searches.conditions import Origin, allowance

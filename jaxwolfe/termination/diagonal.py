@@ -8,8 +8,7 @@ that has hardly moved, which is the one that a solver's own model gets wrong.
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import PyTree, Scalar
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Leaves, PyTree, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
-from jaxwolfe.common import Flag, Scalar, first_match, select
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Flag, Leaves, Scalar, first_match, select
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.linalg.secant import SecantPair

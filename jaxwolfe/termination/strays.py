@@ -10,8 +10,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Flag, Leaves
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, Scalar, first_match
-from jaxwolfe.inputs.trees import Leaves
+from jaxwolfe.common import Flag, Leaves, Scalar, first_match
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.searches.status import RUNNING, Status, code
