@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar, select
+from jaxwolfe.searches.bracket import FLAT
 from jaxwolfe.searches.conditions import Origin, Trial, allowance
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method
@@ -45,10 +46,9 @@ def learn(far: FarSide, method: Method, origin: Origin, trial: Trial) -> FarSide
     has_turned = (trial.slope > 0) | (method.curvature_error(origin, trial) <= 0)
     rise = trial.value - origin.value
     is_low = rise <= MAX_RISE * jnp.abs(origin.value)
-    # Beyond a kink the slope accounts for the rise. On a plateau, or against a bound, it does not.
-    is_low &= rise <= LEVEL * trial.step * jnp.maximum(trial.slope, 0) + allowance(
-        origin, method.noise
-    )
+    # A rise to where the slope has vanished leads onto a plateau or a bound, not over a kink.
+    is_flat = jnp.abs(trial.slope) <= FLAT * -origin.slope
+    is_low &= ~is_flat | (rise <= allowance(origin, method.noise))
     usable = has_turned & is_low & jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
     is_level = far.trial.slope <= LEVEL * trial.slope
     kept = FarSide(far.trial, far.is_level | is_level)
