@@ -23,6 +23,16 @@ pytestmark = pytest.mark.usefixtures("float32")
 T = np.linspace(0, 1, 5, dtype="f4")
 
 
+@pytest.fixture
+def young_heap():
+    """A collection then skips all that earlier tests have left, which would take it seconds."""
+    drop_all()
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 def alive():
     gc.collect()
     return len(get_backend().live_executables())
@@ -41,7 +51,7 @@ GROWING = {
 
 @pytest.mark.parametrize("name", GROWING)
 @pytest.mark.slow
-def test_the_oldest_programs_are_freed(name, monkeypatch, compilations):
+def test_the_oldest_programs_are_freed(name, monkeypatch, compilations, young_heap):
     monkeypatch.setattr(cache, "MAX_PROGRAMS", 3)
     counts = []
     for size in range(2, 8):
@@ -62,9 +72,8 @@ def drop_all():
 
 
 @pytest.mark.slow
-def test_no_more_than_64_are_kept():
+def test_no_more_than_64_are_kept(young_heap):
     double = cache.jit(lambda x: 2 * x)
-    drop_all()
     before = alive()
     for size in range(100):
         double(np.ones(size, "f4"))
@@ -72,7 +81,7 @@ def test_no_more_than_64_are_kept():
 
 
 @pytest.mark.slow
-def test_batches_of_every_size_count_too(monkeypatch):
+def test_batches_of_every_size_count_too(monkeypatch, young_heap):
     monkeypatch.setattr(cache, "MAX_PROGRAMS", 2)
     seen = []
     for size in range(2, 8):

@@ -22,7 +22,8 @@ WORK_PER_ENTRY = 0.5
 """An evaluation pays for a larger matrix if it does this much work for each of its entries."""
 
 SMALL_NETWORK = 4096
-"""Up to about here `ssbroyden` takes a network to a lower error than `kron_lbfgs` in equal time."""
+"""At this size `ssbroyden` and `kron_lbfgs` reach the same error in about ten seconds on a CPU.
+Before then `kron_lbfgs` leads, and the time to catch up grows with the square of the size."""
 
 WORK_PER_ROTATION = 1 / 3
 """With this share of their work, an evaluation and its gradient cost as much as the rotations of
