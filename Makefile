@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-core test-plain test-aborts lint docs bench pictures
+.PHONY: demo test test-slow test-internals test-core test-plain test-aborts lint docs bench pictures
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed-demo
@@ -17,6 +17,11 @@ test: $(VENV)/installed-test
 
 test-slow: $(VENV)/installed-test
 	$(QUICKLY_COMPILED) -m slow $(ARGS)
+
+# The slow tests of what leans on JAX's internals. The others are about arithmetic.
+INTERNALS := batching checkpoints checkpoints_0_3 data_parallel derivatives devices eager inputs reuse threads
+test-internals: $(VENV)/installed-test
+	$(BIN)/python -m pytest -q -n 2 -m slow $(INTERNALS:%=tests/test_%.py)
 
 # The searches, solvers and transformations, without Flax, Equinox or Orbax.
 CORE := batching conformance derivatives devices kernel optax search trigonometry

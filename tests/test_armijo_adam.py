@@ -54,6 +54,7 @@ def test_any_scale_of_the_loss_trains_to_the_least_squares_solution():
     np.testing.assert_allclose(found[1:3], np.tile(found[0], (2, 1)), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_is_level_with_a_tuned_adam_on_a_network_under_vmap_over_seeds():
     model = nn.Sequential([nn.Dense(16), nn.gelu, nn.Dense(1)])
 

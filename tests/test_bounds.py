@@ -59,6 +59,7 @@ CASES += [(jaxwolfe.bfgs(linesearch=jaxwolfe.backtracking()), "float64", None)]
 
 
 @pytest.mark.parametrize(("solver", "dtype", "width"), CASES)
+@pytest.mark.slow
 def test_random_boxed_quadratics(solver, dtype, width):
     a, b, start, lower, upper = boxed_quadratics(300, 8)
 
@@ -138,6 +139,7 @@ def test_traced_bounds_that_make_no_sense_fail_without_moving():
         lambda box: bounded(jaxwolfe.backtracking(store_grad=False, initial_step=0.05), **box),
     ],
 )
+@pytest.mark.slow
 def test_an_optax_loop_stays_inside(make, float32):
     a, b, start, lower, upper = (part.astype("float32") for part in boxed_quadratics(50, 5))
 

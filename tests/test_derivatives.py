@@ -72,6 +72,7 @@ def test_through_a_training_loop(mode):
 
 @pytest.mark.parametrize("solver", [jaxwolfe.lbfgs, jaxwolfe.newton])
 @pytest.mark.parametrize("phase", [1.0, np.exp(1j)])
+@pytest.mark.slow
 def test_a_solver_step_has_the_same_derivative_in_both_modes(solver, phase):
     def stepped(decay):
         def loss(w):
@@ -89,6 +90,7 @@ def test_a_solver_step_has_the_same_derivative_in_both_modes(solver, phase):
 
 
 @both_modes
+@pytest.mark.slow
 def test_minimize_against_a_closed_form(mode):
     def solved(decay, b):
         fit = minimize(lambda w, b: ridge(w, decay, b), jnp.zeros(3), args=(b,), gtol=1e-12)

@@ -118,6 +118,7 @@ def tree_cubic(p):
 
 
 @pytest.mark.parametrize("factory", SEARCHES)
+@pytest.mark.slow
 def test_plot_every_search(factory):
     axes = jaxwolfe.plot(tree_cubic, {"a": [0.0]}, {"a": [9.0]}, linesearch=factory())
     axes.figure.canvas.draw()

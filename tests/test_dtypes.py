@@ -69,6 +69,7 @@ def test_under_strict_promotion(leaves, value_dtype):
 
 
 @pytest.mark.parametrize(("solver", "search"), list(zip(SOLVERS * 2, SEARCHES, strict=False)))
+@pytest.mark.slow
 def test_every_solver_and_search_traces_on_a_mixed_tree(solver, search):
     params = [jnp.zeros(3, dtype) for dtype in ("bfloat16", "float32", "float64", "complex64")]
     loss, opt = distance_loss("float32"), solver(linesearch=search())
@@ -92,6 +93,7 @@ def test_16_bit_slopes_are_summed_in_float32(float32):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_complex_least_squares(solver):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(8, 3, 2)) @ [1, 1j], rng.normal(size=(8, 2)) @ [1, 1j]

@@ -39,6 +39,7 @@ def test_new_values_do_not_compile_again(compilations):
 
 
 @pytest.mark.parametrize("link", [lambda x: x, jax.nn.softplus, jax.nn.relu])
+@pytest.mark.slow
 def test_a_new_lambda_over_new_data_compiles_nothing(link, compilations, float32):
     opt, x = jaxwolfe.lbfgs(), jnp.ones(2)
     state, shifts = opt.init(x), [jnp.float32(0.25), jnp.float32(0.5)]

@@ -64,6 +64,7 @@ def test_a_cluster_far_from_the_origin(float32):
 
 
 @both_solvers
+@pytest.mark.slow
 def test_fits_like_nists_end_approximate_with_their_digits(solver):
     """A narrow peak far from 0, peaks on a decay, cycles of unknown period, and a rational."""
     t = np.linspace(1, 250, 120)
@@ -155,6 +156,7 @@ def test_the_roughness_of_an_adaptive_integrator_is_noise(first, noise):
 
 @both_solvers
 @pytest.mark.parametrize(("make", "most"), [(workloads.spots, 60), (workloads.summed_curvefit, 22)])
+@pytest.mark.slow
 def test_it_stops_when_done(make, most, solver, float32):
     work = make(200)
     fits = fit_all(work.loss, work.starts, work.data, solver=solver)
@@ -185,6 +187,7 @@ FAULTY = [
 
 @both_solvers
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_the_verdict_does_not_depend_on_origin_units_or_scale(dtype, solver):
     kinds = np.repeat(np.arange(len(SMOOTH + FAULTY)), 40)
     rng, data = regressions(len(kinds))
@@ -215,6 +218,7 @@ def test_the_verdict_does_not_depend_on_origin_units_or_scale(dtype, solver):
 
 
 @both_solvers
+@pytest.mark.slow
 def test_solving_again_gains_nothing_where_the_last_places_are_coarse(solver, float32):
     rng, (a, _) = regressions(100)
     data = a, (a @ rng.normal(size=(100, 4, 1)))[..., 0] + 1e-5 * rng.normal(size=(100, 20))

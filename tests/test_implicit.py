@@ -75,6 +75,7 @@ def test_no_condition_gives_a_wrong_number_however_the_rounding_falls(mode, floa
 
 
 @both_modes
+@pytest.mark.slow
 def test_a_raw_year_is_not_taken_for_a_flat_direction(mode, float32):
     x = np.stack([np.ones(11), np.arange(2010.0, 2021)], 1)
     change = x @ np.array([-2015.0, 1])
@@ -148,6 +149,7 @@ def test_a_flat_direction_that_nothing_depends_on(mode, features, float32):
 
 
 @pytest.mark.parametrize("size", [2, MAX_DENSE + 1])
+@pytest.mark.slow
 def test_a_push_along_a_flat_direction_gives_nan(size):
     def solved(tilt):
         return minimize(lambda x: jnp.sum(jnp.diff(x) ** 2) + tilt * x[0], np.ones(size)).params

@@ -81,6 +81,7 @@ def test_bounds_on_either_side_of_zero_and_weights_from_zero_to_infinity():
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.slow
 def test_a_path_is_that_of_scikit_learn_in_any_units(dtype):
     x, y = X.astype(float), Y - Y.astype(float).mean()
     strengths, expected, _ = lasso_path(x, y, alphas=np.geomspace(3, 0.003, 40), **TIGHT)

@@ -72,6 +72,7 @@ def test_float32_cases(float32):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_the_rounding_floor_is_a_success_and_a_fixed_point(solver, float32):
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(200, 50, 3)).astype("float32"), rng.normal(size=(200, 50))

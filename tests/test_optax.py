@@ -117,6 +117,7 @@ def test_no_climbing_after_a_failed_search():
         jaxwolfe.lbfgs(),
     ],
 )
+@pytest.mark.slow
 def test_a_run_recovers_from_a_link_after_the_search(searched, from_state, float32):
     def loss(x):
         return jnp.sum((x - 3) ** 2 + 0.1 * x**4)
@@ -155,6 +156,7 @@ def test_info_is_about_the_step_returned():
         *(factory() for factory in SOLVERS),
     ],
 )
+@pytest.mark.slow
 def test_one_nan_minibatch_does_no_harm(opt):
     def loss(x, batch):
         return batch * jnp.sum(jnp.array([1.0, 3.0]) * x**4)
@@ -227,6 +229,7 @@ def test_memory_lets_the_loss_rise_but_not_above_its_recent_values():
 
 
 @pytest.mark.parametrize("factory", SEARCHES)
+@pytest.mark.slow
 def test_inject_hyperparams_with_a_schedule(factory):
     schedule = optax.linear_schedule(1e-5, 4e-5, 3)
     opt = optax.chain(optax.sgd(1.0), optax.inject_hyperparams(factory)(max_step=schedule))
@@ -237,6 +240,7 @@ def test_inject_hyperparams_with_a_schedule(factory):
 
 
 @pytest.mark.parametrize("factory", SOLVERS)
+@pytest.mark.slow
 def test_a_solver_is_a_complete_optimizer(factory):
     scales = jnp.array([1.0, 3.0, 10.0])
     x, values, _ = train(factory(), lambda x: jnp.sum(scales * jnp.cosh(x - 1)), jnp.zeros(3), 100)
@@ -319,6 +323,7 @@ def test_stochastic_armijo_grows_back():
 
 
 @pytest.mark.parametrize("before", [optax.sgd(1.0), optax.adam(1.0, b1=0)], ids=["sgd", "adam"])
+@pytest.mark.slow
 def test_stochastic_armijo_holds_up_on_wrong_labels_in_small_batches(before, float32):
     task = tasks.wrong_labels()._replace(steps=1500)
     searched = minibatch.trainer(task, lambda _: optax.chain(before, jaxwolfe.stochastic_armijo()))

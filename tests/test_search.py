@@ -87,6 +87,7 @@ def test_a_trial_outside_the_domain():
 
 
 @pytest.mark.parametrize("factory", cases.SEARCHES)
+@pytest.mark.slow
 def test_any_scale(factory):
     def one(scale):
         x = jnp.array([-1.2, 1.0])

@@ -83,6 +83,7 @@ def test_a_gradient_whose_terms_underflow_is_still_right():
 
 
 @both_dtypes
+@pytest.mark.slow
 def test_the_answer_is_the_same_in_any_units_and_from_a_start_in_others(dtype):
     units = np.array([1e-13, 1e-9, 1e-4, 1, 1e10, 1e-6, 1e-12])
     starts = np.stack([3 * units, np.ones(7), 2 * units], 1)
@@ -136,6 +137,7 @@ def test_a_plateau_is_not_taken_for_rounding(float32):
 
 
 @both_dtypes
+@pytest.mark.slow
 def test_an_infinite_slope_on_a_bound(dtype):
     def loss(x, weight):
         return (x[0] - 3) ** 2 + weight * (x[1] + 1) ** 2 + jnp.sqrt(x[1])

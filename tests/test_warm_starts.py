@@ -35,6 +35,7 @@ def cold(decays):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_a_curvature_is_only_a_hint(solver):
     @jax.jit
     def solve(decay, curvature):
@@ -57,6 +58,7 @@ def test_a_curvature_is_only_a_hint(solver):
             assert_trees_close(fit.params, reference.params, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_blank_curvature_is_a_cold_start_and_a_small_one_is_scaled_up(float32):
     work = workloads.defaults(32)
 
@@ -101,6 +103,7 @@ def test_one_curvature_for_a_batch_or_one_each(float32):
 
 
 @pytest.mark.parametrize("solver", [jaxwolfe.lbfgs, jaxwolfe.bfgs])
+@pytest.mark.slow
 def test_a_spent_budget_goes_on_where_it_left_off(solver):
     @jax.jit
     def solve(x, curvature, budget):
@@ -145,6 +148,7 @@ def test_who_does_not_ask_does_not_pay():
     assert "callback" not in plain and len(plain) < len(text(return_curvature=True))
 
 
+@pytest.mark.slow
 def test_a_path_agrees_with_cold_solves_and_survives_a_failure(compilations):
     decays = DECAYS.copy()
     decays[7] = np.nan
@@ -171,6 +175,7 @@ def test_a_path_is_one_loop_under_vmap_and_sweep():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_the_derivatives_of_a_path(mode):
     def solved(decays, target):
         def ridge(w, value, target):

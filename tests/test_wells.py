@@ -63,6 +63,7 @@ def solved_by_scipy(dtype):
     "factory",
     [jaxwolfe.more_thuente, jaxwolfe.strong_wolfe, jaxwolfe.weak_wolfe, jaxwolfe.hager_zhang],
 )
+@pytest.mark.slow
 def test_a_search_succeeds_wherever_dcsrch_does(factory, dtype):
     lines, (start, direction) = solved_by_scipy(dtype), np.array([0, 1], dtype)
     options = {"linesearch": factory(1e-4, 0.9)}
