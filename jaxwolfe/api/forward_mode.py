@@ -72,7 +72,7 @@ def _by_jacobian(function: Callable[..., list[Any]]) -> Callable[..., list[Any]]
             )
 
         change, _ = vectors.ravel_real(perturbed_part(function, primals, tangents)[2])
-        # The Jacobians are wrapped too, so second derivatives work in reverse mode too.
+        # The Jacobians are wrapped, so second derivatives work in reverse mode too.
         matrices = iter(_by_jacobian(jacobians)(*primals))
         outputs = wrapped(*primals)
         return outputs, [

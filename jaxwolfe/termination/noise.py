@@ -69,9 +69,8 @@ def after_refusal(
     gap, allowed = jnp.abs(gap_of(origin, trial)), accuracy.noise
     unexplained = gap > trial.step * jnp.maximum(jnp.abs(origin.slope), jnp.abs(trial.slope))
     unexplained &= gap <= MAX_SHARE * accuracy.size
-    is_unchanged = (
-        trial.value == origin.value
-    )  # It has lost the digits in which it should have changed.
+    # It has lost the digits in which it should have changed.
+    is_unchanged = trial.value == origin.value
     persists = (gap > PERSISTENCE * estimate.expected_gap) | (
         is_unchanged & (estimate.expected_gap < jnp.inf)
     )

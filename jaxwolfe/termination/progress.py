@@ -40,7 +40,7 @@ searches only repeat each other."""
 
 
 class Progress(NamedTuple):
-    """How a solve has new_progress since its value last fell visibly."""
+    """How a solve has fared since its value last fell visibly."""
 
     level: Scalar
     """The value after that reduction."""
