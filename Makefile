@@ -2,6 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# XLA's GPU compiler takes 570 MB and changes JAX's default device, so it lives apart.
+GPU_VENV ?= $(VENV)-gpu
+HAS_GPU = $(shell nvidia-smi >/dev/null 2>&1 && echo yes)
 
 .PHONY: demo test test-slow test-internals test-core test-plain test-aborts lint docs bench pictures
 .PRECIOUS: $(VENV)/installed-%
@@ -43,8 +46,9 @@ lint: $(VENV)/installed-dev
 docs: $(VENV)/installed-docs
 	$(BIN)/python -m mkdocs build --strict
 
-bench: $(VENV)/installed-bench
-	$(BIN)/python -m benchmarks $(ARGS)
+BENCH_VENV := $(if $(filter gpu,$(ARGS)),$(GPU_VENV),$(VENV))
+bench: $(BENCH_VENV)/installed-bench
+	$(if $(HAS_GPU),,JAX_PLATFORMS=cpu) $(BENCH_VENV)/bin/python -m benchmarks $(ARGS)
 
 pictures: $(VENV)/installed-test
 	$(BIN)/python examples/wolfe_pictures.py
@@ -52,6 +56,15 @@ pictures: $(VENV)/installed-test
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# The plugin must have the version of jaxlib. A real GPU also needs CUDA's libraries.
+$(GPU_VENV)/installed-bench: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[bench]"
+	version=$$($(GPU_VENV)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	$(GPU_VENV)/bin/python -m pip install --quiet nvidia-cuda-nvcc-cu12 \
+		"jax-cuda12-plugin$(if $(HAS_GPU),[with-cuda])==$$version" "jax-cuda12-pjrt==$$version"
+	touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

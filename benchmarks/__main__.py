@@ -19,7 +19,7 @@ from benchmarks.reliability import (
     trust,
     trust_l1,
 )
-from benchmarks.speed import bounds, fits, l1, networks, scale, searches, soak, solves, warm
+from benchmarks.speed import bounds, fits, gpu, l1, networks, scale, searches, soak, solves, warm
 
 USUAL = {
     "search": lambda _: searches.one_search(workloads.MAIN),
@@ -55,6 +55,7 @@ LONG = ON_CUTEST | {
     "more-searches": lambda _: searches.one_search(workloads.MORE),
     "held-out": lambda _: held_out.main(),
     "bounds": lambda _: bounds.beside_jaxopt(),
+    "gpu": lambda _: gpu.main(),
     "pool": lambda _: scale.accelerator_pool(),
     "networks": lambda given: networks.errors(given.widths, given.seeds),
     "kron-step": lambda _: networks.kron_step_cost(),
@@ -73,7 +74,7 @@ LONG = ON_CUTEST | {
 }
 
 SECTIONS = USUAL | LONG
-IN_FLOAT32 = "minibatch", "relu", "networks", "kron-step", "nist", "cutest-float32"
+IN_FLOAT32 = "gpu", "minibatch", "relu", "networks", "kron-step", "nist", "cutest-float32"
 
 
 def read_options():
