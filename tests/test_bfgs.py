@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 
 from jaxwolfe import minimize
 from jaxwolfe.directions.bfgs import BFGS, PARTIAL_SCALING_STEPS, Model, Notes
@@ -18,7 +19,18 @@ def updated(matrix, s, y, age, biggs, is_long, earlier=None):
     error = jnp.where(is_long, 0, sy / 2)
     end = Point([s], 0 * sy, [0 * y], [])
     pair, notes = SecantPair([s], [y], sy, yes), Notes(age, [0 * y if earlier is None else earlier])
-    step = Step(1.0, sy / 2, start, end, yes, error, [jnp.ones_like(s)], no, no, notes, False)
+    step = Step(
+        length=1.0,
+        predicted=sy / 2,
+        start=start,
+        end=end,
+        arrived=yes,
+        noise=error,
+        after_restart=no,
+        starts_over=no,
+        notes=notes,
+        unbatched=False,
+    )
     return BFGS().learn(Model(matrix, yes), pair, no, step).inverse_hessian
 
 
@@ -85,3 +97,20 @@ def test_a_small_random_start_is_as_good_as_zero():
     fits = jax.vmap(lambda w: minimize(lambda w: jnp.mean(jax.nn.softplus(y * (x @ w))), w))(starts)
     assert fits.success.all()
     assert fits.num_evals.mean() < 1.1 * fits.num_evals[0]
+
+
+def test_a_well_scaled_regression_takes_back_the_oversize_of_the_first_matrix():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(40, 100, 12))
+    y = rng.poisson(np.exp(x @ (0.15 * rng.normal(size=(40, 12, 1)))))[..., 0]
+
+    def loss(w, x, y):
+        return jnp.mean(jnp.exp(x @ w) - y * (x @ w))
+
+    def by_scipy(*data):
+        both, options = jax.jit(jax.value_and_grad(loss)), {"gtol": 1e-6}
+        return optimize.minimize(both, np.zeros(12), data, jac=True, options=options).nfev
+
+    fits = jax.vmap(lambda *data: minimize(loss, jnp.zeros(12), args=data, gtol=1e-6))(x, y)
+    assert fits.success.all()
+    assert fits.num_evals.mean() < 1.2 * np.mean(list(map(by_scipy, x, y)))  # 1.55 if it is kept.

@@ -59,11 +59,10 @@ def test_termination_knows_no_search_by_name_and_the_loops_none_of_its_tests():
         }
 
     assert modules("termination", "searches") <= {"conditions", "machine", "status"}
-    assert (
-        modules("loops", "termination")
-        == modules("fitting", "termination")
-        == {"review", "verdict"}
-    )
+    assert modules("loops", "termination") == {"review", "textbook", "verdict"}
+    assert modules("fitting", "termination") == set()
+    textbook = imports_of(PACKAGE / "termination" / "textbook.py")
+    assert {name[1] for name in textbook if name[0] == "termination"} == {"verdict"}
 
 
 def test_only_the_backend_reaches_into_jax():

@@ -12,7 +12,7 @@ from orbax.checkpoint import StandardCheckpointer
 import jaxwolfe
 from benchmarks.problems import workloads
 from jaxwolfe import Status, minimize, path
-from jaxwolfe.termination.review import Termination
+from jaxwolfe.termination.review import Verified
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock
 from tests.test_kernel import kernels
 
@@ -232,6 +232,6 @@ def test_rounding_does_not_spoil_the_curvature_that_is_handed_on(float32, monkey
     cold = jax.vmap(lambda decay: minimize(loss, start, args=(decay,)))(decays)
     warm = path(loss, start, decays)
     # The same path as a new program, which hands on whatever its last steps have taught it.
-    monkeypatch.setattr(Termination, "spoils_model", lambda *args: args[-1])
+    monkeypatch.setattr(Verified, "_spoils_model", lambda _, state, *__: state.is_spoilt)
     spoilt = path(lambda w, decay: loss(w, decay) - 0 * w[0], start, decays)
     assert warm.num_evals.mean() < min(cold.num_evals.mean(), 0.75 * spoilt.num_evals.mean())

@@ -1,6 +1,7 @@
 """Batches of whole solves beside the peers and fixed widths."""
 
 import functools
+import math
 import sys
 import time
 
@@ -25,14 +26,16 @@ YARDSTICK = ("optax", "lax.map")
 FEW_UNKNOWNS = 100
 """Beyond this, a dense BFGS cannot be a peer's best form."""
 
+ENDINGS = {"default": True, "`verify=False`": False}
+
 UNEVEN = 20
 """With one problem this many times longer than the mean, `vmap` cannot be a peer's best form."""
 
 
-def solver_for(work, width=None):
+def solver_for(work, width=None, verify=True):
     def solve(x, data):
         limits = {"gtol": work.gtol, "max_iters": peers.MAX_ITERS}
-        return jaxwolfe.minimize(work.loss, x, args=(data,), width=width, **limits)
+        return jaxwolfe.minimize(work.loss, x, args=(data,), width=width, verify=verify, **limits)
 
     return solve
 
@@ -95,56 +98,69 @@ def _able(shares):
 
 
 def _compare(work):
-    ours = Timed(jax.vmap(solver_for(work)), work.starts, work.data)
-    rivals = _contending_peers(work, np.asarray(ours.run().num_evals))
-    swept = Eager(jaxwolfe.sweep(solver_for(work)), work.starts, work.data)
-    race([ours, swept, *rivals.values()], rounds=7)
+    """Our runs by `jit(vmap)` and by `sweep` for each ending, and the fastest peer with its key."""
+    solvers = [solver_for(work, verify=verify) for verify in ENDINGS.values()]
+    jitted = [Timed(jax.vmap(solve), work.starts, work.data) for solve in solvers]
+    rivals = _contending_peers(work, np.asarray(jitted[0].run().num_evals))
+    swept = [Eager(jaxwolfe.sweep(solve), work.starts, work.data) for solve in solvers]
+    race([*jitted, *swept, *rivals.values()], rounds=7)
     shares = {key: work.share_solved(rival.result) for key, rival in rivals.items()}
     fastest = min(_able(shares), key=lambda key: rivals[key].seconds)
     for key, rival in rivals.items():
         print(*key, ms(rival.seconds), percent(shares[key]), file=sys.stderr)
-    least = min(work.share_solved(run.result.params) for run in (ours, swept))
+    least = min(work.share_solved(run.result.params) for run in jitted + swept)
     if least < shares[fastest]:
         raise RuntimeError(f"We solved {percent(least)} of the short batch, fewer than the peer.")
-    return ours, swept, rivals, fastest
+    return jitted, swept, rivals[fastest], fastest
+
+
+def _first_sweep(work, verify):
+    """A sweep with nothing traced or compiled, and the seconds of its first call."""
+    jax.clear_caches()
+    started = time.perf_counter()
+    run = Eager(jaxwolfe.sweep(solver_for(work, verify=verify)), work.starts, work.data)
+    return run, time.perf_counter() - started
 
 
 def _speed_ups(make):
-    """On the workload's own batch, and on one that takes the fastest peer `LONG_SECONDS`."""
+    """For each ending: on the workload's own batch, and on one of `LONG_SECONDS` for the peer."""
     with workloads.loaded(make) as work:
-        ours, swept, rivals, fastest = _compare(work)
-        tol, size = rivals[fastest].args[-1], LONG_SECONDS / rivals[fastest].seconds * work.size
+        jitted, swept, rival, fastest = _compare(work)
+        tol, size = rival.args[-1], LONG_SECONDS / rival.seconds * work.size
     with workloads.loaded(make, int(size)) as work:
         peer = _peer(work, *fastest, tol)
-        jax.clear_caches()
-        started = time.perf_counter()
-        long = Eager(jaxwolfe.sweep(solver_for(work)), work.starts, work.data)
-        first_call = time.perf_counter() - started
-        race([long, peer], rounds=3)
-        solved = [work.share_solved(found) for found in (long.result.params, peer.result)]
-    ratios = [rivals[fastest].seconds / run.seconds for run in (ours, swept)]
-    ratios += [peer.seconds / long.seconds, (peer.compile_seconds + peer.seconds) / first_call]
-    cells = [f"`{make.__name__}`", "`{1}` {0}".format(*fastest), f"{work.size:,}"]
-    return [*cells, " / ".join(map(percent, solved))], ratios
+        for verify, *short in zip(ENDINGS.values(), jitted, swept, strict=True):
+            (long, first_call), peer.seconds = _first_sweep(work, verify), math.inf
+            race([long, peer], rounds=3)
+            solved = [work.share_solved(found) for found in (long.result.params, peer.result)]
+            ratios = [rival.seconds / run.seconds for run in short]
+            ratios.append(peer.seconds / long.seconds)
+            ratios.append((peer.compile_seconds + peer.seconds) / first_call)
+            cells = [f"`{make.__name__}`", "`{1}` {0}".format(*fastest), f"{work.size:,}"]
+            yield [*cells, " / ".join(map(percent, solved))], ratios
 
 
 def batches(makers):
-    cells, ratios = zip(*map(_speed_ups, makers), strict=True)
-    rows = [[*names, *map(times, row)] for names, row in zip(cells, ratios, strict=True)]
-    rows.append(["mean", "", "", "", *(times(mean(r)) for r in zip(*ratios, strict=True))])
     header = ["workload", "fastest peer", "long batch", "solved, we / it", "short, `jit(vmap)`"]
     header += ["short, `sweep`", "long, `sweep`", "long, with compiling"]
-    table("The speed-up over the fastest peer", header, rows)
+    measured = [list(_speed_ups(make)) for make in makers]
+    for ending, results in zip(ENDINGS, zip(*measured, strict=True), strict=True):
+        rows = [[*names, *map(times, ratios)] for names, ratios in results]
+        columns = zip(*(ratios for _, ratios in results), strict=True)
+        rows.append(["mean", "", "", "", *(times(mean(column)) for column in columns)])
+        table(f"The speed-up over the fastest peer: {ending}", header, rows)
 
 
 def _first_calls(work):
-    """The seconds of `jit(vmap)`, `sweep` and Optax, each with nothing traced or compiled."""
+    """The seconds of ours and then of Optax, each with nothing traced or compiled."""
+    batch = work.starts, work.data
     contenders = [
-        lambda: jax.jit(jax.vmap(solver_for(work)))(work.starts, work.data),
-        lambda: jaxwolfe.sweep(solver_for(work))(work.starts, work.data),
-        lambda: jax.jit(_batched_peer(work, *YARDSTICK))(work.starts, work.data, work.gtol),
+        lambda: jax.jit(jax.vmap(solver_for(work)))(*batch),
+        lambda: jaxwolfe.sweep(solver_for(work))(*batch),
+        lambda: jax.jit(jax.vmap(solver_for(work, verify=False)))(*batch),
+        lambda: jax.jit(_batched_peer(work, *YARDSTICK))(*batch, work.gtol),
     ]
-    return best_seconds(contenders, rounds=3, before=jax.clear_caches)
+    return best_seconds(contenders, rounds=2, before=jax.clear_caches)
 
 
 def first_calls(makers):
@@ -156,7 +172,8 @@ def first_calls(makers):
         cells = [f"{seconds:.1f} s, {times(seconds / theirs)}" for seconds in ours]
         rows.append([f"`{make.__name__}`", f"{theirs:.1f} s", *cells])
     rows.append(["mean", "", *(times(mean(r)) for r in zip(*ratios, strict=True))])
-    table("The first call", ["workload", "Optax", "`jit(vmap)`", "`sweep`"], rows)
+    header = ["workload", "Optax", "`jit(vmap)`", "`sweep`", "`jit(vmap)`, `verify=False`"]
+    table("The first call", header, rows)
 
 
 def vmapped_optax():

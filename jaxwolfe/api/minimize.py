@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.arguments import Shapes
@@ -43,6 +44,7 @@ def minimize(
     callback: Callable[[StepInfo], Any] | None = None,
     progress: bool = False,
     stop: Callable[[StopInfo], Any] | None = None,
+    verify: bool = True,
 ) -> Any:
     """Find a local minimum of `fun`, starting from `params`.
 
@@ -80,6 +82,9 @@ def minimize(
         stop: Asked after each step whether to end there, with the status `STOPPED`. It gets a
             record of `num_iters`, `params`, `value`, `last_value`, `grad` and `aux`. It is traced
             like `fun`, so each problem of a batch stops on its own.
+        verify: `False` gives the textbook's ending, which is quicker to compile and to run. It
+            needs a `gtol`, and never gives `APPROXIMATE`: a solve restarts after a failed search,
+            and is `STALLED` after a second in a row. Use it for problems that are well scaled.
 
     Returns:
         A `MinimizeResult`, or the pair of it and the curvature. After a failure it holds the
@@ -92,6 +97,7 @@ def minimize(
     """
     check_width(width)
     limits = arguments.solve_limits(gtol, max_iters, max_evals)
+    _check_verify(verify, gtol)
     hint, keeps_memory = curvatures.checked(curvature), bool(return_curvature)
     if solver is None and hint is not None:
         solver = default_solver.maker_of(hint)
@@ -117,8 +123,18 @@ def minimize(
         )
         rule, method = parts_of(chosen)
         rule = rule.with_layout(Layout.of(leaves, skeleton))
-        extras = {"keeps_memory": keeps_memory, "watcher": watcher, "stop": test}
-        problem = arguments.solve_problem(objective, leaves, box, rule, method, limits, **extras)
+        problem = arguments.solve_problem(
+            objective,
+            leaves,
+            box,
+            rule,
+            method,
+            limits,
+            verifies=bool(verify),
+            keeps_memory=keeps_memory,
+            watcher=watcher,
+            stop=test,
+        )
         if weights is None:
             solution = run_solve(problem, hint, width)
         else:
@@ -129,3 +145,16 @@ def minimize(
         return (fit, solution.memory) if return_curvature else fit
 
     return first_accepted(solve, params, call.args)
+
+
+def _check_verify(verify: Any, gtol: Option) -> None:
+    if not isinstance(verify, bool | np.bool_):
+        raise TypeError(
+            f"verify must be True or False, got {type(verify).__name__}. It chooses the program, "
+            "so under jit it must be a static argument."
+        )
+    if not verify and gtol is None:
+        raise ValueError(
+            "verify=False needs a gtol: the gradient is then the only test, and no default suits "
+            "all units. Pass one that suits your loss, such as gtol=1e-6."
+        )

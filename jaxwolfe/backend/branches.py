@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend import mesh_axes, platforms
 from jaxwolfe.backend.mesh_axes import Axes
 from jaxwolfe.common import Flag, T
 
@@ -23,12 +23,20 @@ def either(
     if not unbatched:
         # Without the barrier, XLA repeats the work in the kernel of every array that depends on it.
         return jax.tree.map(
-            lambda a, b: a if a is b else lax.optimization_barrier(lax.select(flag, a, b)),
+            lambda a, b: a if a is b else platforms.barrier_on_cpu(lax.select(flag, a, b)),
             yes(),
             no(),
         )
     axes |= mesh_axes.varying_axes(flag)
     return lax.cond(flag, lambda: mesh_axes.vary(yes(), axes), lambda: mesh_axes.vary(no(), axes))
+
+
+def computed_once(tree: T, unbatched: bool) -> T:
+    """`tree`, which in lanes XLA would otherwise work out again in each kernel that needs it.
+
+    Those kernels would read a loop's old state, and an accelerator would have to copy that first.
+    """
+    return tree if unbatched else jax.tree.map(lax.optimization_barrier, tree)
 
 
 def seldom(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:

@@ -21,6 +21,20 @@ def only(platform: str) -> AbstractContextManager[None]:
 
 
 def choose(cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    def on_accelerator() -> T:
+        with only("accelerator"):
+            return accelerator()
+
     if _known.value is None:
-        return lax.platform_dependent(cpu=cpu, default=accelerator)
+        return lax.platform_dependent(cpu=cpu, default=on_accelerator)
     return cpu() if _known.value == "cpu" else accelerator()
+
+
+def is_cpu() -> bool:
+    """Whether what is being traced is most likely for a CPU. Only speed may depend on it."""
+    return (_known.value or jax.default_backend()) == "cpu"
+
+
+def barrier_on_cpu(tree: T) -> T:
+    """An optimisation barrier, but not on an accelerator, where it would cost a launch."""
+    return lax.optimization_barrier(tree) if is_cpu() else tree

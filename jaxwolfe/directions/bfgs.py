@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.backend.branches import choose, seldom
+from jaxwolfe.backend.branches import choose, computed_once, seldom
+from jaxwolfe.backend.platforms import barrier_on_cpu
 from jaxwolfe.common import Flag, PyTree, Scalar, pytree_class, select
-from jaxwolfe.directions import dense_start
+from jaxwolfe.directions import dense_start, scales
 from jaxwolfe.directions.first import first_direction
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.linalg import dense, vectors
@@ -113,14 +114,15 @@ def _biggs_factor(pair: SecantPair, step: Step | None) -> tuple[Scalar, Flag | b
     """The factor, and whether the step is long enough for no noise to be behind it."""
     if step is None:
         return jnp.ones_like(pair.sy), False
-    slope, error = vectors.dot(pair.s, step.start.grad), step.value_error
+    slope, error = vectors.dot(pair.s, step.start.grad), scales.value_error(step)
     sy, slope, start, end = (
         number.astype(error.dtype) for number in (pair.sy, slope, step.start.value, step.end.value)
     )
     # Where the values cannot tell, the loss may be flattening out by any amount.
     biggs = jnp.where(sy > error, 1 - 6 * (end - start - slope - sy / 2) / sy, 0)
     is_long = sy > LONG_STEP * jnp.abs(end) + CLEAR * error
-    return jnp.clip(biggs.astype(pair.sy.dtype), *BIGGS_RANGE), is_long
+    factor = jnp.clip(biggs.astype(pair.sy.dtype), *BIGGS_RANGE)
+    return computed_once((factor, is_long), step.unbatched)
 
 
 def _updated(
@@ -141,7 +143,8 @@ def _updated(
         & (notes.age < PARTIAL_SCALING_STEPS)
         & (biggs > MIN_BIGGS)
     )
-    is_early = is_early if notes.is_warm is None else is_early & ~notes.is_warm
+    is_cold = True if notes.is_warm is None else ~notes.is_warm
+    is_early &= is_cold
     is_first, matrix = pair.is_usable & ~memory.informed, memory.inverse_hessian
     matrix = _replaced(
         matrix, is_first, lambda: jnp.diag(dense_start.diagonal(pair, step, CHANCE)), unbatched
@@ -154,6 +157,8 @@ def _updated(
 
     least = jnp.where(notes.age < FULL_SCALING_STEPS, 0, jnp.square(biggs))
     shrunk = jnp.minimum(jnp.maximum(ratio, least), 1)
+    if step is not None:
+        shrunk = jnp.where((notes.age == 1) & is_cold, _without_oversize(shrunk, sy, step), shrunk)
     growth = 1 / shrunk
     left = growth * ratio
     room = jnp.maximum(shrunk - ratio, ratio / MAX_EXCESS)
@@ -165,11 +170,22 @@ def _updated(
     of_s = (1 + broyden * left) * (weight / factor) * s - shared * image
     of_image = growth**2 * excess * weight * factor * image - shared * s
 
+    # Without the barrier, XLA computes these again for every row of the matrix.
+    of_s, of_image = barrier_on_cpu((of_s, of_image))
     sound = pair.is_usable & (ratio > 0) & jnp.isfinite(jnp.sum(of_s * s + of_image * image))
-    growth = jnp.where(sound, growth, 1)
-    s, of_s, of_image, image = (jnp.where(sound, x, 0) for x in (s, of_s, of_image, image))
-    matrix = growth * matrix + s[:, None] * of_s[None] + image[:, None] * of_image[None]
-    return Model(matrix, memory.informed | sound)
+    updated = growth * matrix + s[:, None] * of_s[None] + image[:, None] * of_image[None]
+    return Model(jnp.where(sound, updated, matrix), memory.informed | sound)
+
+
+def _without_oversize(shrunk: Scalar, sy: Scalar, step: Step) -> Scalar:
+    """The divisor of the matrix at the second step: `shrunk`, unless that step overshot.
+
+    The first matrix is oversized, in case the first step ran along the stiffest directions. If the
+    second finds as much curvature, the problem is well scaled, and the excess is taken back.
+    Without this, such a regression takes 20 evaluations, not 14.
+    """
+    overshoot = sy / (2 * step.predicted * jnp.square(step.length)).astype(sy.dtype)
+    return jnp.where(overshoot > 1, jnp.minimum(overshoot, dense_start.OVERSIZE), shrunk)
 
 
 def _grown(matrix: jax.Array, last_y: PyTree, y: jax.Array, wanted: Scalar) -> jax.Array:

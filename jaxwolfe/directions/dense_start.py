@@ -1,11 +1,10 @@
 """The matrix from which a dense quasi-Newton method starts."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import PyTree
+from jaxwolfe.directions import scales
 from jaxwolfe.directions.rule import Step
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair
@@ -33,22 +32,19 @@ def identity(solver: str, params: PyTree, most: int) -> jax.Array:
 
 def diagonal(pair: SecantPair, step: Step | None, chance: float) -> jax.Array:
     """The first matrix's diagonal: uniform, but where scales differ by over `chance` times."""
-    y = vectors.ravel_real(pair.y)[0]
-    diagonal, sy = jnp.ones_like(y), pair.sy
-    if step is not None:
-        lows = [jnp.min(leaf, initial=jnp.inf).astype(sy.dtype) for leaf in step.scaling]
-        least = functools.reduce(jnp.minimum, lows)
-        diagonal = jnp.square(jnp.clip(_safe_scaling(pair, step) / (chance * least), 1, MAX_SPREAD))
-    root = jnp.sqrt(diagonal)
-    unit = vectors.unit_scale(root * y)
-    diagonal = jnp.square(
-        root * (unit * jnp.sqrt(OVERSIZE * sy / jnp.sum(jnp.square(root * y * unit))))
-    )
+    y = vectors.ravel_real(pair.y)[0] * jax.lax.rsqrt(pair.sy)
+    if step is None:
+        root, unit = jnp.ones_like(y), vectors.unit_scale(y)
+    else:
+        scaling, unit = scales.of_parameters(pair, step)
+        root = jnp.clip(_capped(scaling, pair, step) / (chance * unit), 1, MAX_SPREAD)
+    size = unit * jax.lax.rsqrt(jnp.sum(jnp.square(root * (unit * y))) / OVERSIZE)
+    diagonal = jnp.square(root * size)
     return jnp.where(jnp.isfinite(diagonal), diagonal, 0)
 
 
-def _safe_scaling(pair: SecantPair, step: Step) -> jax.Array:
-    """`step.scaling` as one real vector, capped so that no parameter moves by more than its size.
+def _capped(scaling: PyTree, pair: SecantPair, step: Step) -> jax.Array:
+    """`scaling` as one real vector, capped so that no parameter moves by more than its size.
 
     Where the loss is nearly flat in a parameter, its estimated scale is huge, and it would jump to
     where no gradient can bring it back. After a restart, that is worth the risk.
@@ -67,4 +63,4 @@ def _safe_scaling(pair: SecantPair, step: Step) -> jax.Array:
         scale = jnp.where((most > 0) & ~step.after_restart, jnp.minimum(scale, most), scale)
         return jax.lax.complex(scale, scale) if jnp.iscomplexobj(start) else scale
 
-    return vectors.ravel_real(jax.tree.map(safe, step.scaling, starts))[0]
+    return vectors.ravel_real(jax.tree.map(safe, scaling, starts))[0]

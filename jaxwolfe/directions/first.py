@@ -20,13 +20,15 @@ decay whose rate is 1e-5."""
 def first_direction(context: Context, stretches: bool = True) -> PyTree:
     """Steepest descent, in the typical sizes if it `stretches`. A derivative holds those fixed."""
     descent = vectors.scale(-vectors.unit_scale(context.grad), context.grad)
-    stretch, length = jax.lax.stop_gradient(_scaling(context, descent, stretches))
+    stretch, length = jax.lax.stop_gradient(_scaling(context, descent))
+    if not stretches:
+        return vectors.scale(length, descent)
     stretched = jax.tree.map(_times, stretch, descent)
     scaled = vectors.scale(length * vectors.unit_scale(stretched), stretched)
     return jax.tree.map(_times, stretch, scaled)
 
 
-def _scaling(context: Context, descent: PyTree, stretches: bool) -> tuple[PyTree, Scalar]:
+def _scaling(context: Context, descent: PyTree) -> tuple[PyTree, Scalar]:
     """The factor by which each parameter is larger than the usual one, and the step's length."""
     value = jnp.inf if context.value is None else jnp.abs(context.value)
 
@@ -48,7 +50,7 @@ def _scaling(context: Context, descent: PyTree, stretches: bool) -> tuple[PyTree
         ratio, own = size / usual.astype(size.dtype), jnp.abs(x) / magnitude.astype(size.dtype)
         # Among like numbers, such as coordinates, a small gradient is only chance.
         is_alike = (own < ALIKE) & (own > 1 / ALIKE)
-        return jnp.where((x != 0) & (ratio > ALIKE) & ~is_alike & stretches, ratio, 1)
+        return jnp.where((x != 0) & (ratio > ALIKE) & ~is_alike, ratio, 1)
 
     # With a length of 1 in any units, a third more of the fits fail or are wrong.
     return jax.tree.map(stretch, params, sizes), jnp.minimum(1, usual)

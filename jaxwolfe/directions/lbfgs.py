@@ -5,13 +5,15 @@ a multiple of the identity plus a few stiff directions, it spreads eigenvalues t
 So it is used only while it fits the newest pair clearly better than a scalar does.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, PyTree, Scalar, pytree_class, select, static
-from jaxwolfe.directions import two_loop
+from jaxwolfe.directions import scales, two_loop
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.directions.two_loop import Ring
 from jaxwolfe.linalg import vectors
@@ -55,7 +57,8 @@ class LBFGS(Rule):
         first = _ones(pair.s)  # Up to a factor, the diagonal to begin with if there is no pair yet.
         if step is not None:
             # Among many parameters one step says little of their scales, unless all else failed.
-            first = select(step.after_restart, jax.tree.map(jnp.square, step.scaling), first)
+            scaled = functools.partial(_by_scales, pair, step)
+            first = choose(step.after_restart, scaled, first, step.unbatched)
         diagonal = _adjusted(select(memory.weights[0] > 0, memory.diagonal, first), pair)
         diagonal = select(pair.is_usable, diagonal, memory.diagonal)
         return Pairs(*memory.ring.with_pair(pair, forget), diagonal=diagonal)
@@ -77,6 +80,10 @@ class LBFGS(Rule):
         return two_loop.direction(
             memory.ring, lambda v: jax.tree.map(times, memory.diagonal, v), context
         )
+
+
+def _by_scales(pair: SecantPair, step: Step) -> PyTree:
+    return jax.tree.map(jnp.square, scales.of_parameters(pair, step)[0])
 
 
 def _ones(like: PyTree) -> PyTree:

@@ -24,10 +24,8 @@ class Step(NamedTuple):
     end: Point
     arrived: Flag
     """Whether `end` is the new point: an accepted trial, or the start of the solve itself."""
-    value_error: Scalar
-    """The least change of the value at `start` that means anything."""
-    scaling: PyTree
-    """A rough scale for each parameter."""
+    noise: Scalar
+    """The absolute error that the search allowed in the value at `start`."""
     after_restart: Flag
     starts_over: Flag
     """Whether the solve is to go on exactly as a new one would. It then forgets too."""

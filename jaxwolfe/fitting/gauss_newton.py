@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.backend.branches import seldom
-from jaxwolfe.common import Flag, PyTree, Scalar, first_match, pytree_class, select, static
+from jaxwolfe.backend.branches import choose, seldom
+from jaxwolfe.common import Flag, PyTree, Scalar, first_match, pytree_class, static
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.fitting import careful_step, qr
 from jaxwolfe.fitting.squares import Linear
@@ -96,7 +96,8 @@ class GaussNewton(Rule):
         is_spent = (length == 1) & ~step.after_restart & is_slight & falls_short
         was_cut = pair.taken & (length < CUT_SHORT) & (predicted <= epsilon(x) ** 0.5 * before)
         is_curved = (memory.is_curved | was_cut) & ~started
-        linear, longest = select(arrived, new, (memory.linear, memory.longest))
+        old = memory.linear, memory.longest
+        linear, longest = choose(arrived, lambda: new, old, step.unbatched)
         return Fit(linear, longest, damping, is_spent, is_curved)
 
     def _least(self, x: jax.Array) -> float:

@@ -145,7 +145,7 @@ def _linearise(objective: Squares, x: jax.Array, scale: Scalar, box: Box | None)
 
 
 def _times(columns: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.sum(columns * vector[None], axis=1)
+    return dense.times(columns, vector)
 
 
 def _first_scale(size: Scalar, length: Scalar) -> Scalar:

@@ -42,11 +42,7 @@ class Orthant(Rule):
             grad = _of_one_half(_moves_v(point.params, point.grad), point.grad)
             return point._replace(params=halves.joined(point.params), grad=grad)
 
-        scaling = [
-            scale if jnp.iscomplexobj(x) else scale.min(0)
-            for scale, x in zip(step.scaling, pair.s, strict=True)
-        ]
-        step = step._replace(start=joined(step.start), end=joined(step.end), scaling=scaling)
+        step = step._replace(start=joined(step.start), end=joined(step.end))
         return self.inner.learn(memory, _joined(pair), forget, step)
 
     def turn(self, memory: Any, context: Context) -> tuple[Any, PyTree]:

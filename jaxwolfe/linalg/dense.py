@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import lax
 
+from jaxwolfe.backend.platforms import barrier_on_cpu
+
 MAX_BY_HAND = 16
 """Up to this size, elimination in plain arithmetic beats a call to LAPACK, and lets the loop around
 it stay one kernel."""
@@ -44,8 +46,9 @@ def _unrolled_inverse(matrix: jax.Array) -> jax.Array:
     indices = range(len(matrix))
     entries = {frozenset([i, j]): matrix[i, j] for i in indices for j in range(i + 1)}
     for k in indices:
-        pivot = entries[frozenset([k])]
-        row = [-1 if i == k else entries[frozenset([i, k])] for i in indices]
+        # Without the barrier, XLA repeats all the earlier sweeps for each entry of the result.
+        row = barrier_on_cpu([entries[frozenset([i, k])] for i in indices])
+        pivot, row[k] = row[k], -jnp.ones_like(row[k])
         scale = 1 / jnp.where(pivot > 0, pivot, jnp.nan)
         entries = {
             pair: (0 if k in pair else entry) - row[min(pair)] * (row[max(pair)] * scale)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, PyTree, Scalar
@@ -37,3 +38,18 @@ def free_change(s: PyTree, y: PyTree, params: PyTree, box: Box | None) -> PyTree
         return y
     on_bound = box.blocked(params, vectors.zeros_like(params))
     return without([flags & (part == 0) for flags, part in zip(on_bound, s, strict=True)], y)
+
+
+def scaling(roots: PyTree, grad: PyTree, most: Scalar) -> tuple[PyTree, Scalar]:
+    """1/√Hᵢᵢ for each parameter, and the least of them, from `roots` that bound √Hᵢᵢ from below.
+
+    No gᵢ²/Hᵢᵢ exceeds `most`. A parameter of which nothing is known gets the least scale.
+    """
+    floors = vectors.scale(jax.lax.rsqrt(most), jax.tree.map(jnp.abs, vectors.widen(grad)))
+    roots = jax.tree.map(jnp.maximum, roots, floors)
+    least = vectors.unit_scale(roots)
+
+    def scale(root: jax.Array) -> jax.Array:
+        return jnp.where(root > 0, 1 / root, least.astype(root.dtype))
+
+    return jax.tree.map(scale, roots), least

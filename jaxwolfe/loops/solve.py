@@ -6,6 +6,7 @@ own point of its own search.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,19 +17,20 @@ from jaxwolfe.directions.rule import Context, Rule, Step, feasible_direction
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair, free_change
-from jaxwolfe.loops.iterates import lowest, move_to, take_step
+from jaxwolfe.loops.iterates import take_step
 from jaxwolfe.loops.line import Line
 from jaxwolfe.loops.stopping import Stop
 from jaxwolfe.loops.watching import Watcher
-from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.objective import Point, projected
 from jaxwolfe.searches import machine
-from jaxwolfe.searches.conditions import Trial, lost_in_noise
+from jaxwolfe.searches.conditions import Trial, allowance, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import RUNNING, Status, code, made_a_step, succeeded
 from jaxwolfe.termination import verdict as go
-from jaxwolfe.termination.review import Termination, TerminationState
-from jaxwolfe.termination.verdict import Iterates, Report, Verdict
+from jaxwolfe.termination.review import Verified
+from jaxwolfe.termination.textbook import Textbook
+from jaxwolfe.termination.verdict import Course, Ending, Iterates, Report, Verdict, meets_gtol
 
 
 class Solution(NamedTuple):
@@ -57,7 +59,7 @@ class _State(NamedTuple):
     iterates: Iterates
     search: _Search
     model: _Model
-    termination: TerminationState
+    ending: Any
     status: Scalar
     num_iters: Scalar
     num_evals: Scalar
@@ -69,6 +71,7 @@ class SolveProblem(Problem):
     method: Method
     measures_noise: bool = static()
     gtol_is_given: bool = static()
+    verifies: bool = static(default=True)
     gtol: Scalar
     max_iters: Scalar
     max_evals: Scalar
@@ -86,15 +89,22 @@ class SolveProblem(Problem):
         zero, count = jnp.zeros_like(self.gtol), jnp.zeros((), jnp.int32)
         wide, point = vectors.widen(self.params), self.objective.placeholder(self.params)
         memory = self.rule.blank(wide) if self.memory is None else self.memory
-        saved = (jnp.zeros((), bool), memory) if self.keeps_memory else None
+        guards = self.keeps_memory and self.verifies
+        saved = (jnp.zeros((), bool), memory) if guards else None
         model = _Model(memory, self.rule.notes(wide, self.memory), saved)
         # Adding −0 changes no bit, so the first trial is the start itself.
         nowhere = vectors.negate(vectors.zeros_like(wide))
         history = self.method.blank_history(zero.dtype)
-        idle = machine.start(self.method, history, zero, zero, zero)._replace(step=zero)
-        search = _Search(nowhere, jnp.asarray(go.START), idle, history)
-        iterates, termination = Iterates(point, point, point), self._termination.start()
-        return _State(iterates, search, model, termination, jnp.asarray(RUNNING), count, count)
+        idle = machine.start(self.method, history, zero, zero, zero if self.verifies else None)
+        return _State(
+            iterates=Iterates(point, point),
+            search=_Search(nowhere, jnp.asarray(go.START), idle._replace(step=zero), history),
+            model=model,
+            ending=self._ending.start(point),
+            status=jnp.asarray(RUNNING),
+            num_iters=count,
+            num_evals=count,
+        )
 
     def evaluate(self, state: _State) -> Point:
         scale = self.objective.loss_scale(state.iterates.point)
@@ -103,39 +113,35 @@ class SolveProblem(Problem):
     def advance(self, state: _State, trial: Point, unbatched: bool) -> _State:
         report = self._advance_search(state, trial, unbatched)
         iterates, pair = take_step(state.iterates, report, self.box)
-        termination, verdict = self.review(state, report, iterates, pair)
-        state, verdict = state._replace(termination=termination), self._termination.by_gtol(verdict)
+        ending, verdict = self._ending.review(state.ending, report, iterates, pair)
         model, pair = self._update_model(state, report, pair, verdict)
-        model, search = self._choose_direction(state.search, model, report, pair, verdict)
-        predicted = -0.5 * search.state.origin.slope
-        termination, status = self._termination.conclude(
-            termination, verdict, report, iterates.best, predicted
-        )
-        verdict = verdict._replace(status=status)
-        status, num_iters, num_evals = self._count(state, model, predicted, report, verdict)
-        iterates = move_to(iterates, verdict, unbatched)
-        return _State(iterates, search, model, termination, status, num_iters, num_evals)
+        model, proposed = self._propose(state.search, model, report, pair, verdict)
+        ending, course = self._ending.steer(ending, report, verdict, proposed)
+        search = self._follow(course, state.search, report, pair, verdict)
+        status, num_iters, num_evals = self._count(state, report, verdict, course.status)
+        return _State(verdict.iterates, search, model, ending, status, num_iters, num_evals)
 
-    def review(
-        self, state: _State, report: Report, iterates: Iterates, pair: SecantPair
-    ) -> tuple[TerminationState, Verdict]:
-        return self._termination.review(state.termination, report, iterates, pair)
+    def other_start(self, memory: Any) -> Callable[[Point], tuple[Leaves, Flag]] | None:
+        """`Report.other_start`, given the rule's `memory`."""
+        return None
 
     def done(self, state: _State) -> Flag:
         return state.status != RUNNING
 
     def result(self, state: _State) -> Solution:
-        answer = self._termination.answer(state.termination, state.iterates, state.status)
-        point = select(succeeded(state.status), answer, lowest(state.iterates))
+        answer = self._ending.answer(state.ending, state.iterates, state.status)
+        point = select(succeeded(state.status), answer, state.iterates.lowest)
         if self.stop is not None:
             point = select(state.status == code(Status.STOPPED), state.iterates.point, point)
         memory, _, saved = state.model
-        memory = None if saved is None else select(*saved, memory)
+        if saved is not None:
+            memory = select(*saved, memory)
+        memory = memory if self.keeps_memory else None
         return Solution(point, state.status, state.num_iters, state.num_evals, memory)
 
     def _advance_search(self, state: _State, point: Point, unbatched: bool) -> Report:
         (_, stage, search, _), line = state.search, self.line(state)
-        value, slope, moved, projected = line.read(search.step, point)
+        value, slope, moved, is_projected = line.read(search.step, point)
         trial = Trial(search.step, value, slope)
         running = jnp.ones((), bool) if unbatched else ~self.done(state)
         search, _ = machine.advance(self.method, search, value, slope, moved, unbatched)
@@ -148,18 +154,20 @@ class SolveProblem(Problem):
             unseen = lost_in_noise(search.origin, trial, noise)
         else:
             unseen = (value == 0) & (search.origin.value > 0)
-        meets_gtol = functools.partial(self._termination.meets_gtol, point)
-        accepted = choose(unseen & ~accepted & (stage != go.START), meets_gtol, accepted, unbatched)
+        is_met = functools.partial(meets_gtol, point, self.gtol, self.box)
+        accepted = choose(unseen & ~accepted & (stage != go.START), is_met, accepted, unbatched)
         return Report(
             point=point,
             trial=trial,
             stage=stage,
             search=search,
             moved=moved,
-            projected=projected,
+            projected=is_projected,
             accepted=running & accepted,
             running=running,
             num_evals=state.num_evals,
+            all_arrived=accepted & (state.num_evals == state.num_iters + 1),
+            other_start=self.other_start(state.model.memory),
             unbatched=unbatched,
         )
 
@@ -170,32 +178,31 @@ class SolveProblem(Problem):
         (memory, notes, saved), forget = state.model, verdict.drops_model
         y = free_change(pair.s, pair.y, verdict.point.params, self.box)
         pair = pair._replace(y=y, taken=pair.taken & ~forget)
-        if saved is not None:
-            spoilt = self._termination.spoils_model(state.termination, verdict, pair, saved[0])
+        if (spoilt := verdict.spoils_model) is not None and saved is not None:
             saved = spoilt, choose(spoilt & ~saved[0], lambda: memory, saved[1], report.unbatched)
         step = Step(
             length=report.trial.step,
             predicted=-0.5 * report.search.origin.slope,
-            start=self._termination.projected(state.iterates.point),
+            start=projected(state.iterates.point, self.box),
             end=report.point,
             arrived=report.arrived,
-            value_error=verdict.value_error,
-            scaling=verdict.scaling,
+            noise=allowance(report.search.origin, self.method.noise),
             after_restart=verdict.after_restart,
-            starts_over=verdict.action == go.VERIFY,
+            starts_over=verdict.starts_over,
             notes=notes,
             unbatched=report.unbatched,
         )
         memory = self.rule.learn(memory, pair, forget, step)
         return _Model(memory, self.rule.notes_after(notes, pair, forget), saved), pair
 
-    def _choose_direction(
+    def _propose(
         self, search: _Search, model: _Model, report: Report, pair: SecantPair, verdict: Verdict
-    ) -> tuple[_Model, _Search]:
-        point, last, unbatched = verdict.point, report.search, report.unbatched
+    ) -> tuple[_Model, Course]:
+        """The model's direction if the verdict asks for one, and otherwise the same line."""
+        point, slope = verdict.point, report.search.origin.slope
         needed = verdict.needs_direction & (verdict.status == RUNNING)
 
-        def new_search() -> tuple[Any, _Search]:
+        def new_line() -> tuple[Any, Leaves, Scalar]:
             context = Context(
                 params=point.params,
                 value=point.value,
@@ -203,44 +210,56 @@ class SolveProblem(Problem):
                 pair=pair,
                 hessian=functools.partial(self.objective.model_product, point.params),
                 needed=needed & verdict.trusts_direction,
-                unbatched=unbatched,
+                unbatched=report.unbatched,
                 in_solve=True,
             )
             memory, direction = feasible_direction(self.rule, model.memory, context, self.box)
-            direction, slope, stage, step = self._termination.steer(verdict, direction, unbatched)
+            along = vectors.dot(projected(point, self.box).grad, direction)
+            return memory, direction, along.astype(slope.dtype)
+
+        same_line = model.memory, search.direction, slope
+        memory, direction, slope = choose(needed, new_line, same_line, report.unbatched)
+        is_own = verdict.needs_direction & verdict.trusts_direction & ~verdict.drops_model
+        converged = self.rule.has_converged(memory, -0.5 * slope, point, is_own)
+        course = Course(
+            status=jnp.where(converged, code(Status.SUCCESS), verdict.status),
+            direction=direction,
+            slope=slope,
+            stage=verdict.stage,
+            step=verdict.step,
+        )
+        return model._replace(memory=memory), course
+
+    def _follow(
+        self, course: Course, search: _Search, report: Report, pair: SecantPair, verdict: Verdict
+    ) -> _Search:
+        """A new search if the direction is new, and otherwise the one under way."""
+        last = report.search
+
+        def new_search() -> tuple[machine.SearchState, History]:
             history = self.method.remember(search.history, last.origin, last.best, pair.taken)
             history = select(verdict.action == go.RETRY, search.history, history)
-            value, noise = point.value.astype(slope.dtype), verdict.accuracy.measured
-            state = machine.start(self.method, history, value, slope, noise)
-            state = state._replace(step=jnp.where(stage == go.SEARCH, state.step, step))
-            return memory, _Search(direction, stage, state, history)
+            value = verdict.point.value.astype(course.slope.dtype)
+            state = machine.start(self.method, history, value, course.slope, verdict.noise)
+            step = jnp.where(course.stage == go.SEARCH, state.step, course.step)
+            return state._replace(step=step), history
 
-        same_line = search._replace(stage=verdict.stage, state=last._replace(step=verdict.step))
-        memory, search = choose(needed, new_search, (model.memory, same_line), unbatched)
-        return model._replace(memory=memory), search
+        under_way = last._replace(step=course.step), search.history
+        state, history = choose(verdict.needs_direction, new_search, under_way, report.unbatched)
+        return _Search(course.direction, course.stage, state, history)
 
     def _count(
-        self, state: _State, model: _Model, predicted: Scalar, report: Report, verdict: Verdict
+        self, state: _State, report: Report, verdict: Verdict, status: Scalar
     ) -> tuple[Scalar, Scalar, Scalar]:
-        """The status and the two counts. A watcher hears of them."""
+        """The final status, given the ending's, and the two counts. A watcher hears of them."""
         stepped = report.accepted | (verdict.action == go.FALL_BACK)
         num_iters = state.num_iters + stepped.astype(jnp.int32)
         num_evals = state.num_evals + report.running.astype(jnp.int32)
-        is_own = verdict.needs_direction & verdict.trusts_direction & ~verdict.drops_model
-        converged = self.rule.has_converged(model.memory, predicted, verdict.point, is_own)
-        # After a restart from elsewhere, the end before it may be the better.
-        best, value = (
-            p.value.astype(predicted.dtype) for p in (state.iterates.best, verdict.point)
-        )
-        converged &= ~state.termination.verification.under_way | (
-            value <= best + verdict.accuracy.error
-        )
         status = first_match(
             (~report.running, state.status),
             (report.is_start & ~report.is_finite, code(Status.NON_FINITE)),
             *([] if self.box is None else [(~self.box.valid, code(Status.STALLED))]),
-            (converged, code(Status.SUCCESS)),
-            (verdict.status != RUNNING, verdict.status),
+            (status != RUNNING, status),
             *self._ask_stop(state, report, num_iters, verdict.point),
             (~self.method.in_range(), code(Status.STALLED)),
             (_is_spent(num_iters, self.max_iters), code(Status.MAX_ITERS)),
@@ -271,10 +290,17 @@ class SolveProblem(Problem):
         return Line(state.iterates.point.params, state.search.direction, self.box)
 
     @property
-    def _termination(self) -> Termination:
-        noise = self.method.noise
-        return Termination(
-            self.gtol, self.gtol_is_given, noise, self.measures_noise, self.box, self.params
+    def _ending(self) -> Ending:
+        if not self.verifies:
+            return Textbook(gtol=self.gtol, box=self.box)
+        return Verified(
+            gtol=self.gtol,
+            box=self.box,
+            gtol_is_given=self.gtol_is_given,
+            noise=self.method.noise,
+            measures_noise=self.measures_noise,
+            guards_model=self.keeps_memory,
+            initial=self.params,
         )
 
 

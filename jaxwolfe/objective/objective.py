@@ -16,6 +16,7 @@ from jaxwolfe.backend.cpu import trigonometry
 from jaxwolfe.backend.jaxprs import Jaxpr
 from jaxwolfe.common import Flag, Leaves, Scalar, is_traced, pytree_class, static
 from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.box import Box
 from jaxwolfe.tracing.program import Program
 from jaxwolfe.tracing.reuse import differentiable
 from jaxwolfe.tracing.structure import structure_of
@@ -39,6 +40,14 @@ class Point(NamedTuple):
     aux: Leaves
     linear: Any = None
     """For a sum of squares, the linear model of its residuals. Only a trial has it."""
+
+
+def projected(point: Point, box: Box | None) -> Point:
+    """`point` with the projected gradient."""
+    if box is None:
+        return point
+    assert point.grad is not None
+    return point._replace(grad=box.projected(point.params, point.grad))
 
 
 @pytree_class

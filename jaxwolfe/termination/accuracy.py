@@ -4,6 +4,7 @@ Minuit likewise stops once its estimated distance to the minimum is below eps·|
 places of the parameters and any measured noise count too.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -94,6 +95,7 @@ def last_places(point: Point, diagonal: Leaves) -> Leaves:
     return list(map(change, point.params, vectors.widen(point.grad), diagonal))
 
 
+@functools.partial(jax.jit, static_argnames="eps")
 def accuracy_at(
     value: Scalar, first: Scalar, last_place: Scalar, assumed: Scalar, measured: Scalar, eps: float
 ) -> Accuracy:

@@ -8,8 +8,8 @@ that has hardly moved, which is the one that a solver's own model gets wrong.
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import Leaves, PyTree, Scalar
-from jaxwolfe.linalg import vectors
+from jaxwolfe.common import Leaves, Scalar, select
+from jaxwolfe.linalg import secant, vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.termination.accuracy import LAST_PLACES, Accuracy, last_places
@@ -58,25 +58,12 @@ def predicted_reduction(diagonal: Leaves, point: Point) -> Scalar:
     )
 
 
-def scaling(diagonal: Leaves, grad: PyTree, accuracy: Accuracy) -> Leaves:
-    """1/√Hᵢᵢ, but such that no parameter is predicted to gain more than the values in play.
+def descent(diagonal: Leaves, grad: Leaves, accuracy: Accuracy) -> Leaves:
+    """Steepest descent in the scaled variables, where none may gain more than the values in play.
 
-    With nothing to go by, they are all alike and make the longest component of the descent 1.
+    With nothing to go by, it is plain steepest descent, whose longest component is 1.
     """
-    grad, peak = vectors.widen(grad), vectors.largest(diagonal)
-    least = vectors.scale(jax.lax.rsqrt(accuracy.size + accuracy.error), list(map(jnp.abs, grad)))
-    alike = jnp.sqrt(vectors.unit_scale(grad))
-
-    def scale(bound: jax.Array, least: jax.Array) -> jax.Array:
-        bound = jnp.maximum(bound, least)
-        known = 1 / jnp.where(bound > 0, bound, peak.astype(bound.dtype))
-        return jnp.where(peak > 0, known, alike.astype(bound.dtype))
-
-    return list(map(scale, diagonal, least))
-
-
-def descent(scaling: Leaves, grad: Leaves) -> Leaves:
-    """Steepest descent in the scaled variables."""
-    return [
-        -(g * u.astype(g.dtype)) * u.astype(g.dtype) for g, u in zip(grad, scaling, strict=True)
-    ]
+    scaling, _ = secant.scaling(diagonal, grad, accuracy.size + accuracy.error)
+    scaled = [(g * u) * u for g, u in zip(grad, vectors.cast_like(scaling, grad), strict=True)]
+    plain = vectors.scale(vectors.unit_scale(grad), grad)
+    return vectors.negate(select(vectors.largest(diagonal) > 0, scaled, plain))

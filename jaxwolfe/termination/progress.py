@@ -55,10 +55,14 @@ def blank(zero: Scalar) -> Progress:
     return Progress(far, far, zero, jnp.zeros((), bool))
 
 
+def at(value: Scalar) -> Progress:
+    """The progress after a clear gain that has led to `value`."""
+    return blank(jnp.zeros_like(value))._replace(level=value)
+
+
 def is_clear_gain(progress: Progress, before: Accuracy, value: Scalar) -> Flag:
-    """Whether a step to `value` needs no further look. The first from a start always does."""
-    is_clear = before.value - value > before.error
-    return is_clear & (before.reduction > 0) & ~progress.restarted
+    """Whether a step to `value` needs no further look."""
+    return (before.value - value > before.error) & ~progress.restarted
 
 
 def after_search(

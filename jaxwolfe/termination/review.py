@@ -1,16 +1,15 @@
-"""Runs the termination tests on each trial of a solve, and gives one verdict."""
+"""The default ending: runs the termination tests on each trial, and gives one verdict."""
 
 import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwolfe.backend.branches import choose
-from jaxwolfe.common import Flag, Leaves, Scalar, first_match, select
+from jaxwolfe.backend.branches import choose, computed_once, seldom
+from jaxwolfe.common import Flag, Leaves, Scalar, pytree_class, select, static
 from jaxwolfe.linalg import vectors
-from jaxwolfe.linalg.box import Box
 from jaxwolfe.linalg.secant import SecantPair
-from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.objective import Point, projected
 from jaxwolfe.searches.status import RUNNING, Status, code
 from jaxwolfe.termination import (
     convergence,
@@ -24,289 +23,286 @@ from jaxwolfe.termination import (
 )
 from jaxwolfe.termination import verdict as go
 from jaxwolfe.termination.accuracy import GRADIENT_ROUNDING, Accuracy, accuracy_at, last_places
-from jaxwolfe.termination.verdict import Iterates, Report, Verdict
+from jaxwolfe.termination.verdict import Course, Ending, Iterates, Report, Verdict, meets_gtol
+
+QUICK_FIT = 12
+"""Most fits meet their own test within this many full steps, which therefore count as routine."""
 
 
-class TerminationState(NamedTuple):
-    noise: noise.NoiseEstimate
-    stall: diagnosis.Diagnosis
+class Estimates(NamedTuple):
+    """What every trial updates."""
+
     diagonal: Leaves
     last_place: Scalar
+
+
+class Record(NamedTuple):
+    """What a routine step leaves as it is, but for the level of its `progress`."""
+
+    noise: noise.NoiseEstimate
+    stall: diagnosis.Diagnosis
     progress: progress.Progress
     verification: verification.Verification
-    scaling: Leaves
-    """A scale for each parameter, from `diagonal` as of the last trial that was no clear gain."""
+
+
+class State(NamedTuple):
+    restart_point: Point
+    """The start, or where the solve last began all over again."""
+    estimates: Estimates
+    record: Record
     grace: Scalar
     """How much of the grace period of `convergence` is used."""
+    is_spoilt: Flag | None
+    """The last `Verdict.spoils_model`."""
 
 
-class Termination(NamedTuple):
-    """The options of the tests. `noise` is the relative error that is assumed in a value."""
-
-    gtol: Scalar
-    gtol_is_given: bool
+@pytree_class
+class Verified(Ending):
+    gtol_is_given: bool = static()
     noise: Scalar
-    measures_noise: bool
-    box: Box | None
+    """The relative error that is assumed in a value."""
+    measures_noise: bool = static()
+    guards_model: bool = static()
+    """Whether the caller wants the model for a later solve."""
     initial: Leaves
 
-    def start(self) -> TerminationState:
-        zero, unknown = jnp.zeros_like(self.gtol), diagonal.blank(vectors.widen(self.initial))
-        return TerminationState(
+    def start(self, point: Point) -> State:
+        zero, no = jnp.zeros_like(self.gtol), jnp.zeros((), bool)
+        record = Record(
             noise=noise.blank(zero),
             stall=diagnosis.blank(zero),
-            diagonal=unknown,
-            last_place=zero,
             progress=progress.blank(zero),
-            verification=verification.Verification(under_way=jnp.zeros((), bool), noise=zero),
-            scaling=unknown,
+            verification=verification.Verification(under_way=no, noise=zero),
+        )
+        estimates = Estimates(diagonal.blank(vectors.widen(point.params)), last_place=zero)
+        return State(
+            restart_point=point,
+            estimates=estimates,
+            record=record,
             grace=zero,
+            is_spoilt=no if self.guards_model else None,
         )
 
     def review(
-        self, state: TerminationState, report: Report, iterates: Iterates, pair: SecantPair
-    ) -> tuple[TerminationState, Verdict]:
-        """Take in a trial. If it was accepted, `iterates` has already moved there."""
-        before = self._accuracy(state, iterates, report.search.origin.value)
-        state, finding, step = self._observe(state, report, iterates.point, pair, before)
-        accuracy = self._accuracy(state, iterates, iterates.point.value)
+        self, state: State, report: Report, iterates: Iterates, pair: SecantPair
+    ) -> tuple[State, Verdict]:
+        last, before = state, self._accuracy(state, report.search.origin.value)
+        is_start, unbatched = report.is_start, report.unbatched
+        first = choose(is_start, lambda: iterates.point, last.restart_point, unbatched)
+        estimates = self._estimates(state, report, iterates, pair, before)
+        state = state._replace(restart_point=first, estimates=estimates)
 
-        # Mostly the line goes on, or a clear gain leads straight to the next search.
-        gained = report.accepted & progress.is_clear_gain(
-            state.progress, before, report.trial.value
-        )
-        verdict = Verdict(
-            status=jnp.asarray(RUNNING),
-            action=jnp.where(gained, go.NEXT_SEARCH, go.CONTINUE),
-            point=iterates.point,
-            stage=jnp.where(report.stage == go.CHECK, go.DIAGNOSE, report.stage),
-            step=step,
-            accuracy=accuracy,
-            value_error=before.error,
-            scaling=state.scaling,
-            after_restart=state.progress.restarted,
-        )
-        fresh = progress.blank(jnp.zeros_like(step))._replace(level=accuracy.value)
-        usual = state._replace(progress=select(gained, fresh, state.progress)), verdict
-
-        is_news = report.running & (finding != findings.NOTHING) & ~gained
-        decide = functools.partial(
-            self._decide, state, verdict, finding, report, iterates.best, pair
-        )
-        state, verdict = choose(is_news, decide, usual, report.unbatched)
-        return state, verdict._replace(scaling=state.scaling)
-
-    def skip_review(
-        self, state: TerminationState, report: Report, iterates: Iterates, diagonal: Leaves
-    ) -> tuple[TerminationState, Verdict]:
-        """In place of `review`, for a step that needs none. The caller knows the `diagonal`."""
-        accuracy = self._accuracy(state, iterates, iterates.point.value)
-        verdict = Verdict(
+        # Mostly a clear gain leads straight to the next search.
+        record, value = state.record, iterates.point.value.astype(self.gtol.dtype)
+        is_routine = report.accepted & (record.noise.level == 0)
+        is_routine &= progress.is_clear_gain(record.progress, before, report.trial.value)
+        is_routine |= is_start
+        if report.point.linear is not None:
+            is_routine |= report.accepted & report.all_arrived & (report.num_evals < QUICK_FIT)
+        routine = Verdict(
             status=jnp.asarray(RUNNING),
             action=jnp.asarray(go.NEXT_SEARCH),
-            point=iterates.point,
+            iterates=iterates,
             stage=jnp.asarray(go.SEARCH),
             step=report.search.step,
-            accuracy=accuracy,
-            value_error=accuracy.error,
-            scaling=state.scaling,
-            after_restart=state.progress.restarted,
+            after_restart=record.progress.restarted,
         )
-        return state._replace(diagonal=diagonal), verdict
+        quiet = noise.blank(jnp.zeros_like(value))
+        onward = record._replace(progress=progress.at(value), noise=quiet)
+        in_full = functools.partial(self._review_in_full, last, state, report, routine, pair)
+        record, verdict = choose(~is_routine, in_full, (onward, routine), unbatched)
 
-    def begin_again(
-        self, state: TerminationState, verdict: Verdict, params: Leaves
-    ) -> tuple[TerminationState, Verdict]:
-        """In place of `verdict`, a restart from `params`. The better of the two ends will stand."""
-        point = verdict.point._replace(params=params, value=verdict.point.value + jnp.inf)
-        zero, verifying = jnp.zeros_like(verdict.step), jnp.ones((), bool)
-        state = state._replace(
-            progress=progress.blank(zero),
-            verification=state.verification._replace(under_way=verifying),
-        )
-        return state, verdict._replace(
-            status=jnp.asarray(RUNNING),
-            action=jnp.asarray(go.VERIFY),
-            point=point,
-            stage=jnp.asarray(go.START),
-            step=zero,
-        )
+        state = state._replace(record=record)
+        if self.guards_model:
+            state = state._replace(is_spoilt=self._spoils_model(state, verdict, pair))
+        if self.gtol_is_given:  # This test needs no new direction, so it spares one.
+            status = jnp.where(self._is_met(verdict), code(Status.SUCCESS), verdict.status)
+            verdict = verdict._replace(status=status)
+        verdict = verdict._replace(noise=record.noise.level, spoils_model=state.is_spoilt)
+        return computed_once((state, verdict), unbatched)
 
-    def _observe(
-        self,
-        state: TerminationState,
-        report: Report,
-        point: Point,
-        pair: SecantPair,
-        before: Accuracy,
-    ) -> tuple[TerminationState, Scalar, Scalar]:
-        """The estimates after the trial, what it has shown, and the next step along its line."""
-        faded = noise.after_step(state.noise, report.search.origin, report.trial, report.is_start)
-        arrival = jnp.asarray(findings.SEARCH_ENDED), report.search.step, faded, state.stall
+    def _estimates(
+        self, state: State, report: Report, iterates: Iterates, pair: SecantPair, before: Accuracy
+    ) -> Estimates:
+        bounds = diagonal.learn(state.estimates.diagonal, report, pair, before)
+        last_place = vectors.total(last_places(projected(iterates.point, self.box), bounds))
+        return Estimates(bounds, last_place.astype(self.gtol.dtype))
+
+    def _review_in_full(
+        self, last: State, state: State, report: Report, routine: Verdict, pair: SecantPair
+    ) -> tuple[Record, Verdict]:
+        """`last` is the state before the trial, and `state` has the estimates after it."""
+        record, search = state.record, report.search
+        before = self._accuracy(last, search.origin.value)
+        faded = noise.after_step(record.noise, search.origin, report.trial)
+        arrival = jnp.asarray(findings.SEARCH_ENDED), search.step, faded, record.stall
         examine = functools.partial(
-            findings.examine, state.noise, state.stall, report, before, self.measures_noise
+            findings.examine, record.noise, record.stall, report, before, self.measures_noise
         )
         finding, step, noisy, stall = choose(~report.arrived, examine, arrival, report.unbatched)
-        bounds = diagonal.learn(state.diagonal, report, pair, before)
-        last_place = vectors.total(last_places(self.projected(point), bounds)).astype(step.dtype)
-        state = state._replace(noise=noisy, stall=stall, diagonal=bounds, last_place=last_place)
-        return state, finding, step
+        record = record._replace(noise=noisy, stall=stall)
+
+        stage = jnp.where(report.stage == go.CHECK, go.DIAGNOSE, report.stage)
+        same_line = routine._replace(action=jnp.asarray(go.CONTINUE), stage=stage, step=step)
+        decide = functools.partial(
+            self._decide, state._replace(record=record), same_line, finding, report, pair
+        )
+        is_news = report.running & (finding != findings.NOTHING)
+        return choose(is_news, decide, (record, same_line), report.unbatched)
 
     def _decide(
-        self,
-        state: TerminationState,
-        usual: Verdict,
-        finding: Scalar,
-        report: Report,
-        best: Point,
-        pair: SecantPair,
-    ) -> tuple[TerminationState, Verdict]:
-        """The verdict on a `finding`, in place of the `usual` one."""
-        point, accuracy, dtype = usual.point, usual.accuracy, self.gtol.dtype
-        predicted = diagonal.predicted_reduction(state.diagonal, self.projected(point))
-        near_gtol = self.gtol_is_given & self.meets_gtol(point, progress.SCATTER)
+        self, state: State, same_line: Verdict, finding: Scalar, report: Report, pair: SecantPair
+    ) -> tuple[Record, Verdict]:
+        """The verdict on a `finding`, in place of going on along the `same_line`."""
+        (point, best), record, dtype = same_line.iterates, state.record, self.gtol.dtype
+        accuracy, bounds = self._accuracy(state, point.value), state.estimates.diagonal
+        predicted = diagonal.predicted_reduction(bounds, projected(point, self.box))
+        is_near = meets_gtol(point, progress.SCATTER * self.gtol, self.box)
         searched, action, stage = progress.after_search(
-            state.progress,
+            record.progress,
             report,
             accuracy,
-            best.value.astype(dtype),
-            predicted.astype(dtype),
-            near_gtol,
+            best_value=best.value.astype(dtype),
+            predicted=predicted.astype(dtype),
+            near_gtol=self.gtol_is_given & is_near,
         )
-        is_ending = (finding >= findings.CONFIRMED) & ~state.verification.under_way
-        elsewhere = functools.partial(self._new_start, finding, accuracy, point, pair)
-        start, moves = choose(is_ending, elsewhere, (point, is_ending), report.unbatched)
-        verifying, restarts, status = verification.after_finding(
-            state.verification, finding, accuracy, report.num_evals, moves
-        )
-
         # More noise excuses the failures so far.
         ended, retries = finding == findings.SEARCH_ENDED, finding == findings.MORE_NOISE
-        excused = state.progress._replace(restarted=state.progress.restarted & ~retries)
-        new_progress = select(ended, searched, excused)
-        new_progress = select(restarts, progress.blank(jnp.zeros_like(self.gtol)), new_progress)
-        action = first_match(
-            (restarts, go.VERIFY), (ended, action), (retries, go.RETRY), otherwise=go.CONTINUE
-        )
+        excused = record.progress._replace(restarted=record.progress.restarted & ~retries)
         again = jnp.where(report.stage == go.SEARCH, go.SEARCH, go.SCALED_SEARCH)
-        stage = first_match((restarts, go.START), (ended, stage), otherwise=again)
-        point, step = (
-            select(action == go.FALL_BACK, best, point),
-            jnp.where(restarts, 0, usual.step),
+        action = jnp.where(ended, action, go.RETRY)
+        onward = same_line._replace(
+            action=action,
+            iterates=Iterates(select(action == go.FALL_BACK, best, point), best),
+            stage=jnp.where(ended, stage, again),
         )
-        point = select(restarts & moves, start, point)
-        scaling = diagonal.scaling(state.diagonal, self.projected(point).grad, accuracy)
-        verdict = usual._replace(status=status, action=action, point=point, stage=stage, step=step)
-        return state._replace(
-            progress=new_progress, verification=verifying, scaling=scaling
-        ), verdict
+        going_on = record._replace(progress=select(ended, searched, excused)), onward
+        end = functools.partial(self._end_or_verify, state, same_line, finding, report, pair)
+        return choose(finding >= findings.CONFIRMED, end, going_on, report.unbatched)
 
-    def _new_start(
-        self, finding: Scalar, accuracy: Accuracy, point: Point, pair: SecantPair
-    ) -> tuple[Point, Flag]:
-        """Where else than at `point` a solve might begin again, and whether it should."""
+    def _end_or_verify(
+        self, state: State, same_line: Verdict, finding: Scalar, report: Report, pair: SecantPair
+    ) -> tuple[Record, Verdict]:
+        """The verdict on a minimum or a stall: a status, or a restart from here or elsewhere."""
+        record, point = state.record, same_line.point
+        accuracy, is_first = self._accuracy(state, point.value), ~record.verification.under_way
         put_back, strayed = strays.put_back(self.initial, point, pair)
-        start = select(strayed, put_back, verification.backed_off(self.initial, point))
-        return start, strayed | verification.has_stalled_on_rough_loss(finding, accuracy)
+        elsewhere = select(strayed, put_back, verification.backed_off(self.initial, point))
+        moves = is_first & (strayed | verification.has_stalled_on_rough_loss(finding, accuracy))
+        verifying, restarts, status = verification.after_finding(
+            record.verification, finding, accuracy, report.num_evals, moves
+        )
+        moves &= restarts
+        if report.other_start is not None:
+            ask = functools.partial(report.other_start, point)
+            is_due = is_first & report.running & (finding >= findings.CONFIRMED)
+            params, leaves = seldom(is_due, ask, (point.params, is_due))
+            elsewhere = select(leaves, params, elsewhere)
+            restarts, moves = restarts | leaves, moves | leaves
+            verifying = verifying._replace(under_way=verifying.under_way | leaves)
+
+        # A restart from a new point keeps the best so far. One from the same point forgets it, so
+        # that it runs exactly as a new solve would.
+        unknown = point._replace(params=elsewhere, value=jnp.full_like(point.value, jnp.inf))
+        start = select(moves, Iterates(unknown, same_line.iterates.lowest), Iterates(point, point))
+        zero = jnp.zeros_like(self.gtol)
+        restart = same_line._replace(
+            action=jnp.asarray(go.VERIFY), iterates=start, stage=jnp.asarray(go.START), step=zero
+        )
+        return select(
+            restarts,
+            (record._replace(progress=progress.blank(zero), verification=verifying), restart),
+            (record, same_line._replace(status=status)),
+        )
+
+    def _spoils_model(self, state: State, verdict: Verdict, pair: SecantPair) -> Flag:
+        """Restarts drop all that the model knew, and the last steps teach it only rounding.
+
+        A visible step makes up for that.
+        """
+        accuracy, eps = self._accuracy(state, verdict.point.value), vectors.epsilon(pair.s)
+        sy, taken = pair.sy.astype(accuracy.value.dtype), pair.taken & ~verdict.drops_model
+        rounding = accuracy.gradient + GRADIENT_ROUNDING * eps**2 * jnp.abs(accuracy.value)
+        blurred, visible = taken & (abs(sy) < rounding), taken & (sy > accuracy.error)
+        dropped = state.record.progress.restarted | state.record.verification.under_way
+        assert state.is_spoilt is not None
+        return dropped | (~visible & (blurred | state.is_spoilt))
 
     def steer(
-        self, verdict: Verdict, direction: Leaves, unbatched: bool
-    ) -> tuple[Leaves, Scalar, Scalar, Scalar]:
-        """The new line, given the model's `direction`: its direction, slope, stage and step.
+        self, state: State, report: Report, verdict: Verdict, proposed: Course
+    ) -> tuple[State, Course]:
+        leaves_model = verdict.needs_direction & (verdict.stage != go.SEARCH)
+        turn = functools.partial(self._turn, state, verdict, proposed)
+        course = choose(leaves_model, turn, proposed, report.unbatched)
+        if report.point.linear is not None:
+            # After a restart from elsewhere, the end before it may be the better.
+            stands = ~state.record.verification.under_way | self._is_lowest(state, verdict)
+            course = course._replace(status=jnp.where(stands, course.status, verdict.status))
+        if self.gtol_is_given:
+            return state, course
+        test = functools.partial(self._second_test, state, report, verdict, course)
+        unmet = state.grace, course.status
+        grace, status = choose(self._is_met(verdict), test, unmet, report.unbatched)
+        return state._replace(grace=grace), course._replace(status=status)
 
-        The step is that of a check or a diagnosis. A search chooses its own.
-        """
-        grad = vectors.widen(self.projected(verdict.point).grad)
-        value = verdict.point.value.astype(self.gtol.dtype)
-        accuracy = verdict.accuracy._replace(value=value)  # It may have fallen back.
+    def _turn(self, state: State, verdict: Verdict, proposed: Course) -> Course:
+        """A line along the scaled gradient, unless the model may yet gain something."""
+        grad = vectors.widen(projected(verdict.point, self.box).grad)
+        accuracy = self._accuracy(state, verdict.point.value)
+        direction = diagonal.descent(state.estimates.diagonal, grad, accuracy)
         slope = vectors.dot(grad, direction).astype(self.gtol.dtype)
-        spent = (verdict.stage == go.SEARCH_OR_CHECK) & (-0.5 * slope <= accuracy.unattainable)
+        spent = verdict.trusts_direction & (-0.5 * proposed.slope <= accuracy.unattainable)
+        checks = spent | (verdict.stage == go.CHECK)
+        other = jnp.where(verdict.stage == go.DIAGNOSE, go.DIAGNOSE, go.SEARCH)
+        steps = diagnosis.check_step(slope, accuracy), diagnosis.first_step(slope, accuracy)
+        scaled = Course(
+            status=proposed.status,
+            direction=direction,
+            slope=slope,
+            stage=jnp.where(checks, go.CHECK, other),
+            step=jnp.where(checks, *steps),
+        )
+        modelled = proposed._replace(stage=jnp.asarray(go.SEARCH))
+        return select(spent | ~verdict.trusts_direction, scaled, modelled)
 
-        def along_scaled_gradient() -> tuple[Leaves, Scalar, Scalar, Scalar]:
-            direction = diagonal.descent(verdict.scaling, grad)
-            slope = vectors.dot(grad, direction).astype(self.gtol.dtype)
-            checks = spent | (verdict.stage == go.CHECK)
-            other = jnp.where(verdict.stage == go.DIAGNOSE, go.DIAGNOSE, go.SEARCH)
-            steps = diagnosis.check_step(slope, accuracy), diagnosis.first_step(slope, accuracy)
-            return direction, slope, jnp.where(checks, go.CHECK, other), jnp.where(checks, *steps)
+    def _second_test(
+        self, state: State, report: Report, verdict: Verdict, course: Course
+    ) -> tuple[Scalar, Scalar]:
+        """The grace that is used and the status, at a point that meets the default `gtol`."""
+        point = projected(verdict.point, self.box)
+        accuracy, by_model = self._accuracy(state, point.value), -0.5 * course.slope
+        # The model knows nothing of a parameter that has not moved.
+        by_gradient = diagonal.predicted_reduction(state.estimates.diagonal, point)
+        most = jnp.maximum(by_model, by_gradient.astype(by_model.dtype))
+        grace = convergence.use_grace(state.grace, most, report.search.origin.value, accuracy)
+        passed = verdict.needs_direction & convergence.nothing_is_left(most, accuracy, grace)
+        passed &= self._is_lowest(state, verdict)
+        passed |= verdict.status == code(Status.APPROXIMATE)
+        stalled = verdict.status == code(Status.STALLED)
+        passed |= stalled & convergence.is_all_rounding(accuracy, grace)
+        passed |= vectors.within(point.grad, jnp.zeros_like(most))
+        return grace, jnp.where(passed, code(Status.SUCCESS), course.status)
 
-        as_given = direction, slope, jnp.asarray(go.SEARCH), slope
-        return choose(spent | ~verdict.trusts_direction, along_scaled_gradient, as_given, unbatched)
-
-    def by_gtol(self, verdict: Verdict) -> Verdict:
-        """`verdict` after the test of a given `gtol`, which needs no new direction."""
-        if not self.gtol_is_given:
-            return verdict
-        met = self._is_met(verdict)
-        return verdict._replace(status=jnp.where(met, code(Status.SUCCESS), verdict.status))
+    def answer(self, state: State, iterates: Iterates, status: Scalar) -> Point:
+        accuracy = self._accuracy(state, iterates.point.value)
+        in_vain = verification.was_in_vain(state.record.verification, accuracy)
+        stands = in_vain & (status != code(Status.SUCCESS))
+        return select(stands, state.restart_point, iterates.point)
 
     def _is_met(self, verdict: Verdict) -> Flag:
-        return self.meets_gtol(verdict.point) & (verdict.action != go.VERIFY)
+        return meets_gtol(verdict.point, self.gtol, self.box) & (verdict.action != go.VERIFY)
 
-    def conclude(
-        self,
-        state: TerminationState,
-        verdict: Verdict,
-        report: Report,
-        best: Point,
-        predicted: Scalar,
-    ) -> tuple[TerminationState, Scalar]:
-        """The status, given the reduction that the model has `predicted` for its new direction."""
-        if self.gtol_is_given:
-            return state, verdict.status
-        point, accuracy = self.projected(verdict.point), verdict.accuracy
-        met, success = self._is_met(verdict), code(Status.SUCCESS)
+    def _is_lowest(self, state: State, verdict: Verdict) -> Flag:
+        accuracy, best = self._accuracy(state, verdict.point.value), verdict.iterates.best
+        return accuracy.value <= best.value.astype(self.gtol.dtype) + accuracy.error
 
-        def second_test() -> tuple[Scalar, Scalar]:
-            # The model knows nothing of a parameter that has not moved.
-            by_gradient = diagonal.predicted_reduction(state.diagonal, point)
-            most = jnp.maximum(predicted, by_gradient.astype(predicted.dtype))
-            grace = convergence.use_grace(state.grace, most, report.search.origin.value, accuracy)
-            passed = verdict.needs_direction & convergence.nothing_is_left(most, accuracy, grace)
-            passed &= accuracy.value <= best.value.astype(most.dtype) + accuracy.error
-            passed |= verdict.status == code(Status.APPROXIMATE)
-            stalled = verdict.status == code(Status.STALLED)
-            passed |= stalled & convergence.is_all_rounding(accuracy, grace)
-            passed |= vectors.within(point.grad, jnp.zeros_like(most))
-            return grace, jnp.where(passed, success, verdict.status)
-
-        grace, status = choose(met, second_test, (state.grace, verdict.status), report.unbatched)
-        return state._replace(grace=grace), status
-
-    def meets_gtol(self, point: Point, within: float = 1.0) -> Flag:
-        """The test of the projected gradient, as L-BFGS-B has it."""
-        return vectors.within(self.projected(point).grad, within * self.gtol)
-
-    def answer(self, state: TerminationState, iterates: Iterates, status: Scalar) -> Point:
-        """The point to return from a solve that has succeeded."""
-        accuracy = self._accuracy(state, iterates, iterates.point.value)
-        in_vain = verification.was_in_vain(state.verification, accuracy)
-        stands = in_vain & (status != code(Status.SUCCESS))
-        return select(stands, iterates.restart_point, iterates.point)
-
-    def spoils_model(
-        self, state: TerminationState, verdict: Verdict, pair: SecantPair, spoilt: Flag
-    ) -> Flag:
-        """Whether the model, once it has taken in `pair`, is no use to a later solve.
-
-        Restarts drop all that it knew, and the last steps teach only rounding. A visible step
-        makes up for that. `spoilt` is the answer from before.
-        """
-        accuracy, eps = verdict.accuracy, vectors.epsilon(pair.s)
-        sy = pair.sy.astype(accuracy.value.dtype)
-        rounding = accuracy.gradient + GRADIENT_ROUNDING * eps**2 * jnp.abs(accuracy.value)
-        blurred, visible = pair.taken & (abs(sy) < rounding), pair.taken & (sy > accuracy.error)
-        dropped = state.progress.restarted | state.verification.under_way
-        return dropped | (~visible & (spoilt | blurred))
-
-    def _accuracy(self, state: TerminationState, iterates: Iterates, value: Scalar) -> Accuracy:
-        first, value = iterates.restart_point, value.astype(self.gtol.dtype)
-        eps, start = vectors.epsilon([first.params, first.value]), first.value.astype(value.dtype)
-        return accuracy_at(value, start, state.last_place, self.noise, state.noise.level, eps)
-
-    def projected(self, point: Point) -> Point:
-        """`point` with the projected gradient."""
-        if self.box is None:
-            return point
-        assert point.grad is not None
-        return point._replace(grad=self.box.projected(point.params, point.grad))
+    def _accuracy(self, state: State, value: Scalar) -> Accuracy:
+        first, dtype = state.restart_point, self.gtol.dtype
+        return accuracy_at(
+            value=value.astype(dtype),
+            first=first.value.astype(dtype),
+            last_place=state.estimates.last_place,
+            assumed=self.noise,
+            measured=state.record.noise.level,
+            eps=vectors.epsilon([first.params, first.value]),
+        )

@@ -20,8 +20,8 @@ FAR, FLAT = 1e4, 1e-2
 value. Without the rule, six more fits are wrong; without the second test, eight more fail."""
 
 
-def put_back(initial: Leaves, point: Point, pair: SecantPair) -> tuple[Point, Flag]:
-    """`point`, not yet evaluated, with each stray at its `initial` value; and whether it had any.
+def put_back(initial: Leaves, point: Point, pair: SecantPair) -> tuple[Leaves, Flag]:
+    """The params of `point` with each stray at its `initial` value; and whether it had any.
 
     `pair` is that of a trial near `point`. Each yᵢ²/s·y is a bound on the Hessian's diagonal.
     """
@@ -34,4 +34,4 @@ def put_back(initial: Leaves, point: Point, pair: SecantPair) -> tuple[Point, Fl
     strays = list(map(has_strayed, initial, point.params, pair.y))
     params = list(map(jnp.where, strays, initial, point.params))
     strayed = functools.reduce(jnp.logical_or, map(jnp.any, strays))
-    return point._replace(params=params, value=jnp.full_like(point.value, jnp.inf)), strayed
+    return params, strayed

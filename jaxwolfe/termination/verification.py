@@ -48,11 +48,10 @@ def has_stalled_on_rough_loss(finding: Scalar, accuracy: Accuracy) -> Flag:
     return (finding == findings.FALSE_CONVERGENCE) & is_rough & is_clear
 
 
-def backed_off(initial: Leaves, point: Point) -> Point:
-    """A point near `point`, not yet evaluated."""
+def backed_off(initial: Leaves, point: Point) -> Leaves:
+    """Params a little way from `point` towards the start."""
     share, back = jnp.asarray(BACK_OFF), vectors.subtract(initial, point.params)
-    params = vectors.move(point.params, share, back)
-    return point._replace(params=params, value=jnp.full_like(point.value, jnp.inf))
+    return vectors.move(point.params, share, back)
 
 
 def after_finding(

@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxwolfe.backend import cache, jaxprs, primitives
+from jaxwolfe.backend import cache, jaxprs, platforms, primitives
 from jaxwolfe.backend.jaxprs import JaxprEqn
 from jaxwolfe.common import T
 
@@ -70,7 +70,7 @@ def is_on_one_cpu() -> bool:
     """Whether what is being traced is for a CPU, and will not be split over devices."""
     mesh = jax.sharding.get_abstract_mesh()
     unsplit = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
-    return jax.default_backend() == "cpu" and unsplit
+    return platforms.is_cpu() and unsplit
 
 
 def _is_available() -> bool:
