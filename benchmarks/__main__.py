@@ -18,6 +18,7 @@ from benchmarks.reliability import (
     stiff,
     trust,
     trust_l1,
+    trust_losses,
 )
 from benchmarks.speed import bounds, fits, gpu, l1, networks, scale, searches, soak, solves, warm
 
@@ -69,6 +70,7 @@ LONG = ON_CUTEST | {
         trust.replay(given.seed, given.draw) if given.draw else trust.main(given.seed)
     ),
     "trust-l1": lambda given: trust_l1.main(given.seed),
+    "trust-losses": lambda given: trust_losses.main(given.seed),
     "width": lambda _: solves.widths(),
     "slow": lambda _: solves.vmapped_optax(),
 }

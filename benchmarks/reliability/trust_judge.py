@@ -22,9 +22,9 @@ class Judge:
 
     def __init__(self, model):
         self.model = model
-        self.loss_and_grad = _in_float64(jax.value_and_grad(model.loss))
-        self.curve = _in_float64(model.function)
-        self._jacobian = _in_float64(jax.jacfwd(model.function))
+        self.loss_and_grad = in_float64(jax.value_and_grad(model.loss))
+        self.curve = in_float64(model.function)
+        self._jacobian = in_float64(jax.jacfwd(model.function))
 
     def chi_square(self, draw, params):
         """Or twice the negative log-likelihood."""
@@ -99,7 +99,7 @@ class Judge:
         return optimize.minimize(loss, start, jac=True, bounds=box, options=limits).x
 
 
-def _in_float64(function):
+def in_float64(function):
     compiled = jax.jit(function)
 
     @functools.wraps(function)
