@@ -191,6 +191,8 @@ FAMILIES = {family.name: family for family in TUNED_ON + HELD_OUT}
 def draw(family, seed, count):
     """The starts, a constant from 1 to 1e8 for each, and the data. Float32 holds all exactly."""
     rng = np.random.default_rng([seed, zlib.crc32(family.name.encode())])
-    rows = [(*family.draw(rng), rng.choice([-1, 1]) * 10 ** rng.uniform(0, 8)) for _ in range(count)]
+    rows = [
+        (*family.draw(rng), rng.choice([-1, 1]) * 10 ** rng.uniform(0, 8)) for _ in range(count)
+    ]
     starts, *data, constants = (np.float32(part).astype(float) for part in zip(*rows, strict=True))
     return starts, constants, data
