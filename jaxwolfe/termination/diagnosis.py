@@ -71,11 +71,18 @@ class Signs(NamedTuple):
     noise: Scalar
     """0 unless the trial showed that the gaps are noise."""
     false_convergence: Flag
+    is_plain_kink: Flag
+    """Whether the slope has jumped uphill, and then stayed as it was over a visible rise."""
     next_step: Scalar
 
 
 def blank(zero: Scalar) -> Diagnosis:
     return Diagnosis(zero, zero, zero, zero, zero, jnp.zeros((), bool))
+
+
+def no_signs(next_step: Scalar) -> Signs:
+    no, zero = jnp.zeros((), bool), jnp.zeros_like(next_step)
+    return Signs(smooth=no, noise=zero, false_convergence=no, is_plain_kink=no, next_step=next_step)
 
 
 def first_step(slope: Scalar, accuracy: Accuracy) -> Scalar:
@@ -156,11 +163,19 @@ def advance(
     smooth = (
         turned & steady & (rise >= MIN_RISE * accuracy.local_error) & ~suspect & ~false_convergence
     )
+    is_level = jnp.abs(trial.slope - stall.last_slope) < BOWL * jump
+    is_plain_kink = kinked & is_level & (stall.last_slope > 0) & (rise >= MIN_RISE * accuracy.error)
     unseen = FIRST_STRIDE**2 * jnp.maximum(rise, predicted) < accuracy.error
     next_step = jnp.where(unseen, FIRST_STRIDE, STRIDE) * trial.step
     return (
         Diagnosis(trial.step, trial.slope, gap, gap_slope, widest, rough),
-        Signs(smooth & (found == 0), noise.MARGIN * found, false_convergence, next_step),
+        Signs(
+            smooth=smooth & (found == 0),
+            noise=noise.MARGIN * found,
+            false_convergence=false_convergence,
+            is_plain_kink=is_plain_kink,
+            next_step=next_step,
+        ),
     )
 
 
@@ -171,4 +186,4 @@ def at_a_bound(
     no_lower = trial.value >= origin.value - accuracy.error
     overdue = -stall.last_step * origin.slope > MAX_PREDICTED * accuracy.error
     smooth = no_lower & jnp.isfinite(trial.value) & (stall.gap_slope == 0) & ~overdue
-    return Signs(smooth, jnp.zeros_like(trial.value), ~smooth, next_step)
+    return no_signs(next_step)._replace(smooth=smooth, false_convergence=~smooth)

@@ -8,14 +8,15 @@ from jaxwolfe.common import Scalar, first_match, select
 from jaxwolfe.searches.status import RUNNING
 from jaxwolfe.termination import diagnosis, noise, verdict
 from jaxwolfe.termination.accuracy import Accuracy
-from jaxwolfe.termination.diagnosis import Diagnosis, Signs
+from jaxwolfe.termination.diagnosis import Diagnosis
 from jaxwolfe.termination.noise import NoiseEstimate
 from jaxwolfe.termination.verdict import Report
 
 # Nothing yet; the search has ended, with or without a step; the noise was underestimated.
 NOTHING, SEARCH_ENDED, MORE_NOISE = np.arange(3, dtype=np.int32)
-# The minimum check shows a minimum; the diagnosis shows one; it shows that there is none here.
-CONFIRMED, SMOOTH, FALSE_CONVERGENCE = np.arange(3, 6, dtype=np.int32)
+# The minimum check shows a minimum; the diagnosis shows one; it shows that there is none here; it
+# shows that beyond doubt, by a kink.
+CONFIRMED, SMOOTH, FALSE_CONVERGENCE, KINK = np.arange(3, 7, dtype=np.int32)
 
 
 def examine(
@@ -27,7 +28,7 @@ def examine(
         report.stage == stage for stage in (verdict.SEARCH, verdict.CHECK, verdict.DIAGNOSE)
     )
     failed = searching & (report.search.status != RUNNING)
-    unused = diagnosis.blank(zero), Signs(diagnosing, accuracy.measured, diagnosing, trial.step)
+    unused = diagnosis.blank(zero), diagnosis.no_signs(trial.step)
     diagnosed, signs = choose(
         diagnosing,
         lambda: diagnosis.advance(stall, origin, trial, accuracy),
@@ -55,6 +56,7 @@ def examine(
         (failed & ~(noisy.expected_gap < jnp.inf), SEARCH_ENDED),
         (checking & confirmed, CONFIRMED),
         (diagnosing & signs.smooth, SMOOTH),
+        (diagnosing & signs.false_convergence & signs.is_plain_kink, KINK),
         ((diagnosing & signs.false_convergence) | rough, FALSE_CONVERGENCE),
         otherwise=NOTHING,
     )

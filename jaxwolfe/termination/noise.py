@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Scalar, first_match
+from jaxwolfe.common import Flag, Scalar, first_match
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.termination.accuracy import Accuracy
 
@@ -49,11 +49,13 @@ def gap_of(origin: Origin, trial: Trial) -> Scalar:
     return trial.value - origin.value - 0.5 * trial.step * (origin.slope + trial.slope)
 
 
-def after_step(estimate: NoiseEstimate, origin: Origin, trial: Trial) -> NoiseEstimate:
+def after_step(
+    estimate: NoiseEstimate, origin: Origin, trial: Trial, is_start: Flag
+) -> NoiseEstimate:
     """Take in an accepted `trial`. The noise falls with the value."""
     gain, shrinkage = origin.value - trial.value, jnp.abs(trial.value / origin.value)
     share = first_match(
-        (gain > OUTGROWN * estimate.level, 0),
+        (is_start | (gain > OUTGROWN * estimate.level), 0),
         ((gain > estimate.level) & (shrinkage < 1), shrinkage),
         otherwise=1,
     )

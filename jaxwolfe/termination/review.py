@@ -37,7 +37,7 @@ class Estimates(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What a routine step leaves as it is, but for the level of its `progress`."""
+    """What the trials have shown, beyond the `Estimates`."""
 
     noise: noise.NoiseEstimate
     stall: diagnosis.Diagnosis
@@ -72,7 +72,7 @@ class Verified(Ending):
             noise=noise.blank(zero),
             stall=diagnosis.blank(zero),
             progress=progress.blank(zero),
-            verification=verification.Verification(under_way=no, noise=zero),
+            verification=verification.Verification(last_end=zero + jnp.inf, noise=zero),
         )
         estimates = Estimates(diagonal.blank(vectors.widen(point.params)), last_place=zero)
         return State(
@@ -94,9 +94,9 @@ class Verified(Ending):
 
         # Mostly a clear gain leads straight to the next search.
         record, value = state.record, iterates.point.value.astype(self.gtol.dtype)
-        is_routine = report.accepted & (record.noise.level == 0)
-        is_routine &= progress.is_clear_gain(record.progress, before, report.trial.value)
-        is_routine |= is_start
+        is_routine = is_start | (
+            report.accepted & progress.is_clear_gain(record.progress, before, report.trial.value)
+        )
         if report.point.linear is not None:
             is_routine |= report.accepted & report.all_arrived & (report.num_evals < QUICK_FIT)
         routine = Verdict(
@@ -107,8 +107,8 @@ class Verified(Ending):
             step=report.search.step,
             after_restart=record.progress.restarted,
         )
-        quiet = noise.blank(jnp.zeros_like(value))
-        onward = record._replace(progress=progress.at(value), noise=quiet)
+        faded = noise.after_step(record.noise, report.search.origin, report.trial, is_start)
+        onward = record._replace(progress=progress.at(value), noise=faded)
         in_full = functools.partial(self._review_in_full, last, state, report, routine, pair)
         record, verdict = choose(~is_routine, in_full, (onward, routine), unbatched)
 
@@ -134,7 +134,7 @@ class Verified(Ending):
         """`last` is the state before the trial, and `state` has the estimates after it."""
         record, search = state.record, report.search
         before = self._accuracy(last, search.origin.value)
-        faded = noise.after_step(record.noise, search.origin, report.trial)
+        faded = noise.after_step(record.noise, search.origin, report.trial, report.is_start)
         arrival = jnp.asarray(findings.SEARCH_ENDED), search.step, faded, record.stall
         examine = functools.partial(
             findings.examine, record.noise, record.stall, report, before, self.measures_noise
@@ -189,23 +189,26 @@ class Verified(Ending):
         put_back, strayed = strays.put_back(self.initial, point, pair)
         elsewhere = select(strayed, put_back, verification.backed_off(self.initial, point))
         moves = is_first & (strayed | verification.has_stalled_on_rough_loss(finding, accuracy))
-        verifying, restarts, status = verification.after_finding(
+        restarts, status = verification.after_finding(
             record.verification, finding, accuracy, report.num_evals, moves
         )
         moves &= restarts
         if report.other_start is not None:
             ask = functools.partial(report.other_start, point)
-            is_due = is_first & report.running & (finding >= findings.CONFIRMED)
+            is_due = report.running & (finding >= findings.CONFIRMED)
+            is_due &= verification.has_paid(record.verification, accuracy)
             params, leaves = seldom(is_due, ask, (point.params, is_due))
             elsewhere = select(leaves, params, elsewhere)
             restarts, moves = restarts | leaves, moves | leaves
-            verifying = verifying._replace(under_way=verifying.under_way | leaves)
 
         # A restart from a new point keeps the best so far. One from the same point forgets it, so
         # that it runs exactly as a new solve would.
         unknown = point._replace(params=elsewhere, value=jnp.full_like(point.value, jnp.inf))
         start = select(moves, Iterates(unknown, same_line.iterates.lowest), Iterates(point, point))
-        zero = jnp.zeros_like(self.gtol)
+        zero, verifying = (
+            jnp.zeros_like(self.gtol),
+            verification.begun(record.verification, accuracy),
+        )
         restart = same_line._replace(
             action=jnp.asarray(go.VERIFY), iterates=start, stage=jnp.asarray(go.START), step=zero
         )

@@ -31,9 +31,27 @@ adaptive integrator stall."""
 
 
 class Verification(NamedTuple):
-    under_way: Flag
+    last_end: Scalar
+    """The value at which the solve would have ended, had it not begun again. At first infinite."""
     noise: Scalar
-    """The most that was measured before it began."""
+    """The most that was measured before that."""
+
+    @property
+    def under_way(self) -> Flag:
+        return self.last_end < jnp.inf
+
+
+def has_paid(verification: Verification, accuracy: Accuracy) -> Flag:
+    """Whether this end is clearly below the last, or is the first."""
+    return verification.last_end - accuracy.value > WORTHWHILE * accuracy.assumed
+
+
+def begun(verification: Verification, accuracy: Accuracy) -> Verification:
+    """The state once the solve has begun again from an end with this `accuracy`."""
+    return Verification(
+        last_end=jnp.minimum(verification.last_end, accuracy.value),
+        noise=jnp.maximum(verification.noise, accuracy.measured),
+    )
 
 
 def was_in_vain(verification: Verification, accuracy: Accuracy) -> Flag:
@@ -45,7 +63,7 @@ def has_stalled_on_rough_loss(finding: Scalar, accuracy: Accuracy) -> Flag:
     """Whether a solve has stalled on a rough loss, and backing off would rise above the noise."""
     is_clear = BACK_OFF**2 * accuracy.reduction > WORTHWHILE * accuracy.noise
     is_rough = accuracy.measured > diagnosis.ROUGH * accuracy.last_place
-    return (finding == findings.FALSE_CONVERGENCE) & is_rough & is_clear
+    return (finding >= findings.FALSE_CONVERGENCE) & is_rough & is_clear
 
 
 def backed_off(initial: Leaves, point: Point) -> Leaves:
@@ -60,12 +78,16 @@ def after_finding(
     accuracy: Accuracy,
     num_evals: Scalar,
     moves: Flag,
-) -> tuple[Verification, Flag, Scalar]:
-    """The new state, whether to restart, and the status. A restart that `moves` is always due."""
+) -> tuple[Flag, Scalar]:
+    """Whether to restart, and the status. A restart that `moves` is always due."""
     under_way, noise = verification.under_way, jnp.maximum(verification.noise, accuracy.measured)
-    confirmed, stalled = finding == findings.CONFIRMED, finding == findings.FALSE_CONVERGENCE
-    # A restart knows less than the solve before it, which stands within the noise that it found.
-    excused = under_way & (~_has_gained(accuracy) | (accuracy.reduction <= noise))
+    confirmed, stalled = finding == findings.CONFIRMED, finding >= findings.FALSE_CONVERGENCE
+    # A restart knows less than the solve before it. So that one stands, unless the restart gains
+    # more than a rough loss accounts for, or finds a kink in one that is not rough.
+    is_slight = accuracy.reduction <= jnp.maximum(noise, accuracy.slight_if_rough)
+    in_vain = ~_has_gained(accuracy)
+    stands = jnp.where(noise > 0, in_vain | is_slight, in_vain & (finding != findings.KINK))
+    excused = under_way & stands
     is_minimum = confirmed | (finding == findings.SMOOTH) | (stalled & excused)
     was_easy = (
         confirmed & ~under_way & (noise == 0) & (num_evals < LONG) & ~convergence.is_stale(accuracy)
@@ -76,8 +98,7 @@ def after_finding(
         (stalled & ~excused & ~restarts, code(Status.STALLED)),
         otherwise=RUNNING,
     )
-    after = Verification(under_way | restarts, jnp.where(restarts, noise, verification.noise))
-    return after, restarts, status
+    return restarts, status
 
 
 def _has_gained(accuracy: Accuracy) -> Flag:
