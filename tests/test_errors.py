@@ -105,3 +105,11 @@ def test_a_replaced_update_leaves_a_plain_transformation():
         jw.lbfgs(linesearch=search)
     with pytest.raises(TypeError, match="solver must be"):
         jw.minimize(jnp.square, 1.0, solver=solver)
+
+
+def test_a_covariance_that_no_memory_holds():
+    many = jnp.zeros(2_000_000)
+    with pytest.raises(ValueError, match="2,000,000 parameters.*GiB.*only the parameters"):
+        jw.standard_errors(loss, many)
+    with pytest.raises(ValueError, match="2,000,000 parameters.*GiB.*Use least_squares"):
+        jw.curve_fit(jnp.add, many, many, many)

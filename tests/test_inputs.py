@@ -436,3 +436,32 @@ def test_the_next_custom_vjp():
     _, spread = scipy.optimize.curve_fit(lambda t, p: p * t / 2, T, T + T % 1, absolute_sigma=True)
     assert fit.params == pytest.approx(2) and newton.params == pytest.approx(2)
     np.testing.assert_allclose(fit.covariance, spread, rtol=1e-4)
+
+
+@pytest.mark.parametrize("wrap", [np.array, pandas.Series, lambda numbers: np.int64(numbers[0])])
+def test_wide_integers_in_args_do_not_wrap(wrap):
+    data = (wrap([5_000_000_000] * 2),)
+    by_squares = least_squares(lambda mean, y: mean - y, 0.0, args=data)
+    by_loss = minimize(lambda mean, y: jnp.sum((mean - y) ** 2), 0.0, args=data)
+    assert by_squares.success and by_loss.success
+    np.testing.assert_allclose([by_squares.params, by_loss.params], 5e9, rtol=1e-6)
+
+
+def test_a_wide_seed_in_args_stays_an_integer():
+    def loss(x, seed):
+        return (x - jax.random.normal(jax.random.key(seed))) ** 2
+
+    seed = np.array(5_000_000_001)
+    fit = minimize(loss, 0.0, args=(seed,))
+    np.testing.assert_allclose(fit.params, jax.random.normal(jax.random.key(seed)), rtol=1e-6)
+
+
+ZONED = pandas.date_range("2024-01-01", periods=12, freq="h", tz="UTC")
+
+
+@pytest.mark.parametrize(
+    "times", [pandas.Series(ZONED), ZONED, pandas.DataFrame({"t": ZONED}), ZONED.to_pydatetime()]
+)
+def test_times_with_a_zone_get_the_error_of_other_times(times):
+    with pytest.raises(TypeError, match="x must be numbers.*Subtract a start"):
+        curve_fit(lambda p, t: p[0] * jnp.ravel(t) + p[1], times, INDEX, jnp.ones(2))

@@ -7,8 +7,8 @@ import optax
 import pytest
 
 import jaxwolfe
-from benchmarks.problems import trust_models
-from benchmarks.reliability import relu, trust, trust_l1
+from benchmarks.problems import loss_families, trust_models
+from benchmarks.reliability import relu, trust, trust_l1, trust_losses
 from jaxwolfe import Status, minimize
 
 both_dtypes = pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -63,6 +63,17 @@ def test_the_judge_of_the_generator_knows_the_slopes_at_a_dose_of_0():
     variance = judge.chi_square(draw, params) / (draw.y.size - 3)
     errors = np.sqrt(variance * np.diag(np.linalg.inv(jacobian.T @ jacobian)))
     assert judge.errors_are_right(draw, params, errors)
+
+
+def test_the_judge_of_other_losses_sees_a_start_and_a_plateau():
+    family = loss_families.FAMILIES["two_factors"]
+    (start,), _, ((matrix,),) = loss_families.draw(family, 0, 1)
+    left, sizes, right = np.linalg.svd(matrix)
+    best = np.vstack([left[:, :2] * sizes[:2], right[:2].T])
+    assert trust_losses.is_minimum(family, best, [matrix])
+    assert not trust_losses.is_minimum(family, start, [matrix])
+    far_apart = 100.0 * np.arange(21).reshape(7, 3)
+    assert not trust_losses.is_minimum(loss_families.FAMILIES["lennard_jones"], far_apart, [])
 
 
 def test_a_gradient_whose_terms_underflow_is_still_right():

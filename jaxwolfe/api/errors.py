@@ -92,6 +92,7 @@ def _covariance(
 
     def invert(form: Form) -> tuple[jax.Array, Flat]:
         flat = flatten(form.start, lower, upper)
+        dense.check_covariance_fits(flat.x, "Pass only the parameters whose errors you need.")
         of_vector = functools.wraps(fun)(lambda x, *args: fun(flat.params(x), *args))
         leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
         objective, (x,), _ = trace_objective(

@@ -60,9 +60,7 @@ def path(
     args = arguments.positional_call(fun, args, has_aux=False).args
     wide, others = trees.split(_with_one_length(values), integers.would_wrap)
     return first_accepted(
-        lambda form: _solve_in_turn(fun, params, others.fill(form.data), args, **options),
-        data=wide,
-        as_floats=lambda wide: list(map(conversion.as_floats, wide)),
+        lambda form: _solve_in_turn(fun, params, others.fill(form.data), args, **options), data=wide
     )
 
 

@@ -28,6 +28,7 @@ def fit_errors(
     The errors are not the roots of the covariance, which may be out of range where they are not.
     """
     x, fixed = flat.x, flat.on_a_bound
+    dense.check_covariance_fits(x, "Use least_squares, which gives no errors.")
     function = lambda x: (as_one_vector(fun(flat.params(x))), None)  # noqa: E731
     outputs, columns, _ = jacobian.linearise(model, function, x)
     columns = jacobian.mended(function, x, outputs, columns, flat.box)

@@ -123,7 +123,8 @@ def check_fits_in_jax(x: PyTree) -> None:
 def explain_times(x: PyTree) -> None:
     """If `x` holds dates or durations, raise the error that says what to do with them."""
     for leaf in jax.tree.leaves(x):
-        if getattr(getattr(leaf, "dtype", None), "kind", None) in ("M", "m"):
+        is_on_host = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
+        if is_on_host and conversion.holds_times(np.asarray(leaf)):
             conversion.as_array("x", leaf)
 
 

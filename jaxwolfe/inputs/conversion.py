@@ -5,6 +5,7 @@ stays a NumPy array with all its digits.
 """
 
 import contextlib
+import datetime
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -18,6 +19,7 @@ from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import PyTree, is_traced
 
 _WIDEST = {"f": np.dtype("float64"), "c": np.dtype("complex128")}
+_TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 
 
 def as_masked(name: str, data: Any) -> tuple[Any, np.ndarray | None]:
@@ -35,7 +37,7 @@ def as_masked(name: str, data: Any) -> tuple[Any, np.ndarray | None]:
     if array.dtype.kind == "O" and data is not None:
         array = _objects_as_floats(data, array)
     if array.dtype.kind in "OSUMm" or array.dtype.names:
-        hint = " Subtract a start, and divide by a unit of time." * (array.dtype.kind in "Mm")
+        hint = " Subtract a start, and divide by a unit of time." * holds_times(array)
         kind = array.dtype if array.ndim else repr(data)
         raise TypeError(f"{name} must be numbers, got {kind}.{hint}")
     widest = _WIDEST.get(array.dtype.kind, array.dtype)
@@ -52,6 +54,13 @@ def as_array(name: str, data: Any) -> Any:
             "Fill them with .filled(value), and pass the mask as an array of its own."
         )
     return array
+
+
+def holds_times(array: np.ndarray) -> bool:
+    """Whether `array` has dates or durations. NumPy keeps those with a time zone as objects."""
+    if array.dtype.kind == "O":
+        return any(isinstance(item, _TIMES) for item in array.flat)
+    return array.dtype.kind in "Mm"
 
 
 def is_array_like(leaf: Any) -> bool:
@@ -107,7 +116,7 @@ def as_inexact(leaf: Any) -> jax.Array:
 
 def _objects_as_floats(data: Any, array: np.ndarray) -> np.ndarray:
     """Long integers, decimals and missing values as floats. Any other `array` stays as it is."""
-    if any(isinstance(item, str | bytes) for item in array.flat):
+    if holds_times(array) or any(isinstance(item, str | bytes) for item in array.flat):
         return array
     with contextlib.suppress(TypeError, ValueError):
         is_table = hasattr(data, "to_numpy")

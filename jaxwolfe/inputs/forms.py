@@ -70,7 +70,7 @@ def first_accepted(
     start: PyTree = None,
     data: PyTree = (),
     arrangements: Sequence[Arrangement] = OF_ARGUMENTS,
-    as_floats: Arrangement = _unchanged,
+    as_floats: Arrangement = integers.wide_as_floats,
 ) -> T:
     """`use(form)` for the first form that is not refused. If all are, the function's own error.
 

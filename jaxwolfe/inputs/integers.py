@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.backend import jaxprs, primitives
+from jaxwolfe.common import PyTree
 
 _floats_stand_in = contextvars.ContextVar("floats_stand_in", default=False)
 
@@ -25,6 +26,18 @@ def would_wrap(leaf: Any) -> bool:
         return False
     limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
     return bool(leaf.min() < limits.min or leaf.max() > limits.max)
+
+
+def wide_as_floats(data: PyTree) -> PyTree:
+    """`data` with floats for each array, NumPy number or Series whose integers would wrap round."""
+
+    def converted(leaf: Any) -> Any:
+        holds_integers = getattr(getattr(leaf, "dtype", None), "kind", None) in ("i", "u")
+        is_on_host = hasattr(leaf, "astype") and not isinstance(leaf, jax.Array)
+        is_wide = holds_integers and is_on_host and would_wrap(np.asarray(leaf))
+        return leaf.astype(float) if is_wide else leaf
+
+    return jax.tree.map(converted, data)
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import lax
 
+from jaxwolfe.backend import memory
 from jaxwolfe.backend.platforms import barrier_on_cpu
 
 MAX_BY_HAND = 16
@@ -20,6 +21,9 @@ eigenvalue."""
 
 UNDETERMINED = 0.05
 """A variance means nothing if this share of it depends on the regulariser."""
+
+COPIES = 3
+"""A covariance takes at least the matrix, its factor and its inverse."""
 
 
 def inverse(matrix: jax.Array) -> jax.Array:
@@ -92,6 +96,17 @@ def identity_like(vector: jax.Array) -> jax.Array:
 def inverse_root(sizes: jax.Array) -> jax.Array:
     """The scale that brings a diagonal of `sizes` to 1."""
     return lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
+
+
+def check_covariance_fits(x: jax.Array, advice: str) -> None:
+    """Raise unless the device can hold the covariance of the unknowns `x` while it is worked on."""
+    needed, available = COPIES * x.size**2 * x.dtype.itemsize, memory.of_device()
+    if needed > available:
+        raise ValueError(
+            f"The errors of {x.size:,} parameters take a {x.size:,} × {x.size:,} matrix, and at "
+            f"least {needed / 2**30:,.0f} GiB of memory to invert it, but the device has "
+            f"{available / 2**30:,.0f} GiB. {advice}"
+        )
 
 
 @jax.jit
