@@ -166,7 +166,7 @@ class SolveProblem(Problem):
             accepted=running & accepted,
             running=running,
             num_evals=state.num_evals,
-            all_arrived=accepted & (state.num_evals == state.num_iters + 1),
+            all_accepted=running & accepted & (state.num_evals == state.num_iters + 1),
             other_start=self.other_start(state.model.memory),
             unbatched=unbatched,
         )

@@ -98,7 +98,7 @@ class Verified(Ending):
             report.accepted & progress.is_clear_gain(record.progress, before, report.trial.value)
         )
         if report.point.linear is not None:
-            is_routine |= report.accepted & report.all_arrived & (report.num_evals < QUICK_FIT)
+            is_routine |= report.all_accepted & (report.num_evals < QUICK_FIT)
         routine = Verdict(
             status=jnp.asarray(RUNNING),
             action=jnp.asarray(go.NEXT_SEARCH),
@@ -205,10 +205,8 @@ class Verified(Ending):
         # that it runs exactly as a new solve would.
         unknown = point._replace(params=elsewhere, value=jnp.full_like(point.value, jnp.inf))
         start = select(moves, Iterates(unknown, same_line.iterates.lowest), Iterates(point, point))
-        zero, verifying = (
-            jnp.zeros_like(self.gtol),
-            verification.begun(record.verification, accuracy),
-        )
+        zero = jnp.zeros_like(self.gtol)
+        verifying = verification.begun(record.verification, accuracy)
         restart = same_line._replace(
             action=jnp.asarray(go.VERIFY), iterates=start, stage=jnp.asarray(go.START), step=zero
         )

@@ -51,8 +51,8 @@ class Report(NamedTuple):
     """False in a lane whose solve has ended, where no trial may change the result."""
     num_evals: Scalar
     """The evaluations before this one."""
-    all_arrived: Flag
-    """Whether every trial so far, this one too, has become the new point."""
+    all_accepted: Flag
+    """Whether this trial and all the others since the first were accepted."""
     other_start: Callable[[Point], tuple[Leaves, Flag]] | None
     """For a point at which the solve would end: where the rule would rather begin again, and
     whether it would. Only a fit has this."""
