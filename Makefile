@@ -46,9 +46,13 @@ lint: $(VENV)/installed-dev
 docs: $(VENV)/installed-docs
 	$(BIN)/python -m mkdocs build --strict
 
-BENCH_VENV := $(if $(filter gpu,$(ARGS)),$(GPU_VENV),$(VENV))
-bench: $(BENCH_VENV)/installed-bench
-	$(if $(HAS_GPU),,JAX_PLATFORMS=cpu) $(BENCH_VENV)/bin/python -m benchmarks $(ARGS)
+ifeq ($(filter gpu,$(ARGS)),)
+bench: $(VENV)/installed-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+else
+bench: $(GPU_VENV)/installed-bench
+	$(if $(HAS_GPU),,JAX_PLATFORMS=cpu) $(GPU_VENV)/bin/python -m benchmarks $(ARGS)
+endif
 
 pictures: $(VENV)/installed-test
 	$(BIN)/python examples/wolfe_pictures.py

@@ -21,8 +21,8 @@ def run_page(path, text=None):
 
 def draw_speed():
     page = (DOCS / "benchmarks.md").read_text(encoding="utf-8")
-    section = page.split("## Batches of solves")[1].split("mean of these six")[0]
-    pattern = r"^\| `(\w+)` .*? ([\d.]+)× \| [\d.]+× \| ([\d.]+)× \| ([\d.]+)× \|$"
+    section = page.split("## Batches of solves")[1].split("| mean |")[0]
+    pattern = r"^\| `(\w+)` .*?% \| ([\d.]+)× \| [\d.]+× \| ([\d.]+)× \| ([\d.]+)× \|"
     names, *columns = zip(*re.findall(pattern, section, re.MULTILINE), strict=True)
     labels = "jit(vmap), short batch", "sweep, long batch", "the same, with compiling"
     figure, axes = pyplot.subplots(figsize=(11.5, 3.5), layout="constrained")
