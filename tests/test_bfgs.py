@@ -114,3 +114,21 @@ def test_a_well_scaled_regression_takes_back_the_oversize_of_the_first_matrix():
     fits = jax.vmap(lambda *data: minimize(loss, jnp.zeros(12), args=data, gtol=1e-6))(x, y)
     assert fits.success.all()
     assert fits.num_evals.mean() < 1.2 * np.mean(list(map(by_scipy, x, y)))  # 1.55 if it is kept.
+
+
+def test_an_infinite_slope_on_a_bound_does_not_spoil_the_first_matrix():
+    rng, lower = np.random.default_rng(3), np.array([0, *[-np.inf] * 5])
+    a = rng.normal(size=(50, 20, 5)) * 10 ** rng.uniform(-1, 1, (50, 1, 5))
+    b = rng.normal(size=(50, 20))
+
+    def fit(a, b):
+        def loss(x):
+            return 30 * jnp.sqrt(x[0]) + jnp.sum((a @ x[1:] - b) ** 2)
+
+        return minimize(loss, np.array([0.0, 1, 1, 1, 1, 1]), lower=lower)
+
+    fits = jax.vmap(fit)(a, b)
+    assert fits.success.all()
+    assert fits.num_evals.mean() < 25
+    exact = [np.linalg.lstsq(*problem)[0] for problem in zip(a, b, strict=True)]
+    np.testing.assert_allclose(fits.params[:, 1:], exact, atol=1e-6)

@@ -24,4 +24,6 @@ def of_parameters(pair: SecantPair, step: Step) -> tuple[PyTree, Scalar]:
     start, end = (point.value.astype(step.noise.dtype) for point in (step.start, step.end))
     roots = vectors.scale(jax.lax.rsqrt(pair.sy), jax.tree.map(jnp.abs, pair.y))
     most = jnp.maximum(jnp.maximum(jnp.abs(end), start - end), pair.sy.astype(end.dtype) / 2)
-    return secant.scaling(roots, step.end.grad, most)
+    # An infinite slope on a bound, as that of √x at 0, tells of no scale.
+    grad = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), step.end.grad)
+    return secant.scaling(roots, grad, most)
