@@ -22,22 +22,23 @@ INF, DRAWS, SIZE = float("inf"), 200, 4
 OFF = {
     "termination.convergence": {
         "OF_VALUE": 1e-6, "STALE": 0.0, "VANISHED": 1.0, "GRACE": INF, "LEVEL": 1.0,
-        "ROUNDINGS": 0.0,
     },
-    "termination.strays": {"FAR": INF, "FLAT": 1e30},
+    "termination.reach": {"FAR": INF},
+    "termination.strays": {"FLAT": 1e30},
     "termination.progress": {
         "PROGRESS": 0.0, "PATIENCE": 0.0,
     },
     "termination.accuracy": {
         "GRADIENT_ROUNDING": 0.0, "LAST_PLACES": 0.0, "NEGLIGIBLE": 1.0, "SLIGHT": 0.0,
+        "MAX_SCALE": INF,
     },
-    "termination.verification": {"WORTHWHILE": 1.0, "LONG": 10**9},
+    "termination.verification": {"LONG": 10**9},
     "termination.diagnosis": {
-        "FIRST_STRIDE": 4.0, "MIN_RISE": 0.0, "MAX_PREDICTED": INF, "MIN_JUMP": INF,
-        "DWARFED": INF, "ROUGH": INF, "CHECK_RISE": 1.0, "BOWL": INF,
+        "NEAR": 1e30, "MIN_RISE": 0.0, "MAX_PREDICTED": INF, "MIN_JUMP": INF,
+        "DWARFED": INF, "ROUGH": INF, "BOWL": INF,
     },
     "termination.diagonal": {"CLEAR": 1.0, "FADING": 1.0},
-    "termination.noise": {"PERSISTENCE": 1.0, "MARGIN": 1.0, "MAX_SHARE": INF, "OUTGROWN": 1e30},
+    "termination.noise": {"PERSISTENCE": 1.0, "MARGIN": 1.0, "MAX_SHARE": INF},
     "directions.first": {"ALIKE": INF},
     "directions.dense_start": {"OVERSIZE": 1.0, "MAX_SPREAD": 1e18},
     "directions.bfgs": {

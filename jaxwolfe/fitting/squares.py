@@ -29,8 +29,10 @@ FIRST_SIZE, MAX_GRADIENT = 2.0**28, 2.0**90
 """The residuals are scaled to this size at the start, unless the gradient would then exceed the
 second. In float32 they can fall by 1e-22 from there, as from a start of 1 for data of 1e-20."""
 
-FAR_TOO_SMALL = 0.01
-"""A start is far too small if doubling it would change the residuals by less than this share."""
+FAR_TOO_SMALL, TOO_SMALL = 0.01, 0.5
+"""A start is too small if doubling it would change the residuals by less than the first share of
+a typical one; or if, like most of the other starts, by less than the second share of them all.
+Without the second, a peak that starts 100 times too low is mostly lost."""
 
 
 class Linear(NamedTuple):
@@ -124,8 +126,10 @@ def _linearise(objective: Squares, x: jax.Array, scale: Scalar, box: Box | None)
         return linear, grad
 
     def is_small(lengths: jax.Array) -> Flag:
-        least = FAR_TOO_SMALL * loss.size(outputs).astype(x.dtype) / outputs.size**0.5
-        return (x != 0) & (jnp.abs(x) * lengths < least)
+        size, effects = loss.size(outputs).astype(x.dtype), jnp.abs(x) * lengths
+        is_low = (x != 0) & (effects < TOO_SMALL * size)
+        mostly_low = 2 * jnp.sum(is_low) > jnp.sum(x != 0)
+        return is_low & (mostly_low | (effects < FAR_TOO_SMALL * size / outputs.size**0.5))
 
     if objective.is_dense:
         outputs, columns, aux = jacobian.linearise(objective.model, function, x)

@@ -241,7 +241,8 @@ class SolveProblem(Problem):
             history = select(verdict.action == go.RETRY, search.history, history)
             value = verdict.point.value.astype(course.slope.dtype)
             state = machine.start(self.method, history, value, course.slope, verdict.noise)
-            step = jnp.where(course.stage == go.SEARCH, state.step, course.step)
+            first = state.step if course.longest is None else jnp.fmin(state.step, course.longest)
+            step = jnp.where(course.stage == go.SEARCH, first, course.step)
             return state._replace(step=step), history
 
         under_way = last._replace(step=course.step), search.history

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jaxwolfe.common import Leaves, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Point
-from jaxwolfe.searches.conditions import Origin, allowance
 
 GRADIENT_ROUNDING = 100.0
 """A gradient that is all rounding predicts up to this many times eps² of what varies. Without it, a
@@ -31,9 +30,18 @@ SLIGHT = 1e-4
 """A gradient that is right to 1% forgoes this share of the values in play. Without it, 16 of 144
 fits through an adaptive integrator stall, not 4."""
 
+MAX_SCALE = 10.0
+"""What a value has beyond this many times its `variation` is taken for a constant."""
+
 
 class Accuracy(NamedTuple):
     value: Scalar
+    scale: Scalar
+    """The size of the value, without a constant that dwarfs all that varies."""
+    error: Scalar
+    """The least change of value that means anything."""
+    resolution: Scalar
+    """What `error` would be without a constant. The slopes can show a change of this size."""
     reduction: Scalar
     """The actual reduction since the restart point."""
     assumed: Scalar
@@ -45,6 +53,8 @@ class Accuracy(NamedTuple):
     """The reduction that the rounding in computing the gradient would predict."""
     gradient: Scalar
     """The predicted reduction that rounding of the gradient and the parameters accounts for."""
+    negligible: Scalar
+    """A gain that is not worth another evaluation once a solve is stuck."""
 
     @property
     def noise(self) -> Scalar:
@@ -52,13 +62,13 @@ class Accuracy(NamedTuple):
 
     @property
     def size(self) -> Scalar:
-        """The size of the values in play: the value, or the reduction so far if that is more."""
-        return jnp.maximum(jnp.abs(self.value), self.reduction)
+        """The size of the values in play: their scale, or the reduction so far if that is more."""
+        return jnp.maximum(self.scale, self.reduction)
 
     @property
     def slight(self) -> Scalar:
         """What any gradient may forgo. An integrator's ignores how its steps were chosen."""
-        return SLIGHT * jnp.minimum(jnp.abs(self.value), self.reduction)
+        return SLIGHT * jnp.minimum(self.scale, self.reduction)
 
     @property
     def slight_if_rough(self) -> Scalar:
@@ -66,18 +76,9 @@ class Accuracy(NamedTuple):
         return SLIGHT * self.size
 
     @property
-    def error(self) -> Scalar:
-        """The least change of value that means anything."""
-        return self.noise + self.last_place
-
-    @property
     def local_error(self) -> Scalar:
-        """`error`, unless a rise by that much would leave the neighbourhood."""
-        return jnp.minimum(self.error, SLIGHT * self.size + self.last_place)
-
-    @property
-    def negligible(self) -> Scalar:
-        return NEGLIGIBLE * self.noise + self.arithmetic
+        """`resolution`, unless a rise by that much would leave the neighbourhood."""
+        return jnp.minimum(self.resolution, SLIGHT * self.size + self.last_place)
 
     @property
     def unattainable(self) -> Scalar:
@@ -95,21 +96,51 @@ def last_places(point: Point, diagonal: Leaves) -> Leaves:
     return list(map(change, point.params, vectors.widen(point.grad), diagonal))
 
 
+def variation(point: Point, initial: Leaves, diagonal: Leaves) -> Scalar:
+    """How much the value would change if each parameter moved by its own size, or its start's."""
+
+    def change(x: jax.Array, start: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
+        size = jnp.maximum(jnp.abs(x), jnp.abs(start))
+        return jnp.where(jnp.isfinite(size), jnp.abs(g) * size + jnp.square(h * size), 0)
+
+    params, starts, grad = vectors.widen((point.params, initial, point.grad))
+    return vectors.total(list(map(change, params, starts, grad, diagonal)))
+
+
 @functools.partial(jax.jit, static_argnames="eps")
 def accuracy_at(
-    value: Scalar, first: Scalar, last_place: Scalar, assumed: Scalar, measured: Scalar, eps: float
+    value: Scalar,
+    first: Scalar,
+    last_place: Scalar,
+    assumed: Scalar,
+    measured: Scalar,
+    eps: float,
+    varies: Scalar | float = jnp.inf,
 ) -> Accuracy:
-    """The accuracy at `value`, given the relative noise `assumed` and the absolute one
-    `measured`."""
-    reduction, tiny = jnp.maximum(first - value, 0), jnp.finfo(value.dtype).tiny
+    """The accuracy at `value`, given the relative noise `assumed` and the absolute one `measured`.
+
+    `varies` is the `variation` there.
+    """
+    reduction, limits = jnp.maximum(first - value, 0), jnp.finfo(value.dtype)
+    # Parameters at 0 have no variation, and yet their gradient is rounded.
+    scale = jnp.fmin(jnp.abs(value), MAX_SCALE * (varies + eps * jnp.abs(value)))
+    share = jnp.maximum(assumed, limits.eps)
     # A constant in the value does not round the gradient, and no part of the reduction is constant.
-    arithmetic = GRADIENT_ROUNDING * eps**2 * jnp.minimum(jnp.abs(value), reduction) + tiny
+    arithmetic = GRADIENT_ROUNDING * eps**2 * jnp.minimum(scale, reduction) + limits.tiny
+
+    def error(size: Scalar) -> Scalar:
+        return jnp.maximum(share * size, measured) + (last_place + eps * size + limits.tiny)
+
     return Accuracy(
         value=value,
+        scale=scale,
+        error=error(jnp.abs(value)),
+        resolution=error(scale),
         reduction=reduction,
+        assumed=share * jnp.abs(value),
         measured=measured,
-        assumed=allowance(Origin(value, value), assumed),
-        last_place=last_place + eps * jnp.abs(value) + tiny,
+        last_place=last_place + eps * jnp.abs(value) + limits.tiny,
         arithmetic=arithmetic,
         gradient=arithmetic + LAST_PLACES * last_place,
+        negligible=NEGLIGIBLE * jnp.maximum(share * scale, measured) + arithmetic,
     )

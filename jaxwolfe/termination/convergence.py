@@ -34,10 +34,6 @@ STEEP, LEVEL = 0.1, 0.1
 """An evaluation that cuts the value by less than `STEEP` counts as `LEVEL` of a step: a value that
 levels off may have a minimum. With 1 for that, 137 fits are wrong, not 53."""
 
-ROUNDINGS = 10.0
-"""A value within this many times its error of 0 is 0. Without it, 4% of exact linear systems stall;
-with it, five fits that would fail from a start in other units are wrong."""
-
 
 def is_stale(accuracy: Accuracy) -> Flag:
     return jnp.abs(accuracy.value) < STALE * accuracy.reduction
@@ -52,7 +48,8 @@ def use_grace(used: Scalar, predicted: Scalar, before: Scalar, accuracy: Accurac
 def nothing_is_left(predicted: Scalar, accuracy: Accuracy, used: Scalar) -> Flag:
     """The test itself, once this much of the grace period is `used`."""
     limits, size, stale = jnp.finfo(predicted.dtype), jnp.abs(accuracy.value), is_stale(accuracy)
-    settled = (predicted <= max(OF_VALUE, EPSILONS * float(limits.eps)) * size) & ~stale
+    share = max(OF_VALUE, EPSILONS * float(limits.eps))
+    settled = (predicted <= share * jnp.minimum(size, accuracy.size)) & ~stale
     underflows = (limits.eps * size < limits.tiny) & stale
     underflows &= predicted <= STALE * accuracy.reduction
     return settled | underflows | ((used >= GRACE) & _has_vanished(predicted, accuracy))
@@ -60,7 +57,7 @@ def nothing_is_left(predicted: Scalar, accuracy: Accuracy, used: Scalar) -> Flag
 
 def is_all_rounding(accuracy: Accuracy, used: Scalar) -> Flag:
     """Whether the value has fallen to within its own error of 0, where any solve stalls."""
-    return (used > 0) & (jnp.abs(accuracy.value) <= ROUNDINGS * accuracy.error)
+    return (used > 0) & (jnp.abs(accuracy.value) <= accuracy.error)
 
 
 def _has_vanished(predicted: Scalar, accuracy: Accuracy) -> Flag:

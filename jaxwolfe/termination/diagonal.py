@@ -34,7 +34,7 @@ def learn(diagonal: Leaves, report: Report, pair: SecantPair, accuracy: Accuracy
     """Take in a trial from the point that has this `accuracy`. A start knows nothing."""
     change, counts = report.trial.value - accuracy.value, report.is_finite & ~report.is_start
     sy = pair.sy.astype(change.dtype)
-    clear = CLEAR * accuracy.error
+    clear = CLEAR * accuracy.resolution
     near = jnp.abs(change) <= jnp.maximum(jnp.abs(accuracy.value), clear)
     usable = counts & (pair.taken | (near & (sy > 0))) & jnp.isfinite(sy)
     fading = jnp.fmin(FADING, jnp.sqrt(jnp.abs(report.trial.value / accuracy.value)))
@@ -63,7 +63,7 @@ def descent(diagonal: Leaves, grad: Leaves, accuracy: Accuracy) -> Leaves:
 
     With nothing to go by, it is plain steepest descent, whose longest component is 1.
     """
-    scaling, _ = secant.scaling(diagonal, grad, accuracy.size + accuracy.error)
+    scaling, _ = secant.scaling(diagonal, grad, accuracy.size + accuracy.resolution)
     scaled = [(g * u) * u for g, u in zip(grad, vectors.cast_like(scaling, grad), strict=True)]
     plain = vectors.scale(vectors.unit_scale(grad), grad)
     return vectors.negate(select(vectors.largest(diagonal) > 0, scaled, plain))

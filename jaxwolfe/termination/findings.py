@@ -28,20 +28,20 @@ def examine(
         report.stage == stage for stage in (verdict.SEARCH, verdict.CHECK, verdict.DIAGNOSE)
     )
     failed = searching & (report.search.status != RUNNING)
-    unused = diagnosis.blank(zero), diagnosis.no_signs(trial.step)
+    unused = diagnosis.blank(zero, stall.near), diagnosis.no_signs(trial.step)
     diagnosed, signs = choose(
         diagnosing,
         lambda: diagnosis.advance(stall, origin, trial, accuracy),
         unused,
         report.unbatched,
     )
-    confirmed = diagnosis.confirms(origin, trial, accuracy)
+    confirmed = diagnosis.confirms(origin, trial, accuracy, stall.near)
     if report.projected is not None:
         at_bound = diagnosis.at_a_bound(stall, origin, trial, accuracy, signs.next_step)
         confirmed, signs = select(report.projected, (at_bound.smooth, at_bound), (confirmed, signs))
     rough = diagnosing & (signs.noise > 0)
     next_step = first_match(
-        (checking, diagnosis.first_step(origin.slope, accuracy)),
+        (checking, diagnosis.first_step(origin.slope, accuracy, stall.near)),
         (diagnosing, signs.next_step),
         (failed, trial.step / noise.SECOND_LOOK),
         otherwise=report.search.step,

@@ -29,10 +29,6 @@ MAX_SHARE = 0.05
 """A gap above this share of the values in play is a feature of the function, not noise. Without it,
 NIST loses two."""
 
-OUTGROWN = 100.0
-"""A step that gains this many times the noise has left the place where it was measured. Without it,
-four more kinks pass."""
-
 
 class NoiseEstimate(NamedTuple):
     level: Scalar
@@ -52,11 +48,15 @@ def gap_of(origin: Origin, trial: Trial) -> Scalar:
 def after_step(
     estimate: NoiseEstimate, origin: Origin, trial: Trial, is_start: Flag
 ) -> NoiseEstimate:
-    """Take in an accepted `trial`. The noise falls with the value."""
+    """Take in an accepted `trial`.
+
+    The noise falls with the value. And the more a step gains, the further it has left the place
+    where the noise was measured.
+    """
     gain, shrinkage = origin.value - trial.value, jnp.abs(trial.value / origin.value)
     share = first_match(
-        (is_start | (gain > OUTGROWN * estimate.level), 0),
-        ((gain > estimate.level) & (shrinkage < 1), shrinkage),
+        (is_start, 0),
+        (gain > estimate.level, jnp.fmin(shrinkage, estimate.level / gain)),
         otherwise=1,
     )
     return blank(share * estimate.level)
@@ -70,7 +70,7 @@ def after_refusal(
     unexplained = gap > trial.step * jnp.maximum(jnp.abs(origin.slope), jnp.abs(trial.slope))
     unexplained &= gap <= MAX_SHARE * accuracy.size
     # It has lost the digits in which it should have changed.
-    is_unchanged = trial.value == origin.value
+    is_unchanged = (trial.value == origin.value) & (gap > accuracy.last_place)
     persists = (gap > PERSISTENCE * estimate.expected_gap) | (
         is_unchanged & (estimate.expected_gap < jnp.inf)
     )

@@ -17,8 +17,9 @@ import jax.numpy as jnp
 from jaxwolfe.common import Flag, Scalar, first_match
 from jaxwolfe.searches.status import Status, code
 from jaxwolfe.termination import verdict
-from jaxwolfe.termination.accuracy import Accuracy
+from jaxwolfe.termination.accuracy import NEGLIGIBLE, Accuracy
 from jaxwolfe.termination.verdict import Report
+from jaxwolfe.termination.verification import LONG
 
 PROGRESS = 0.25
 """Where values no longer change, the predicted reduction falling by this factor is progress.
@@ -44,6 +45,8 @@ class Progress(NamedTuple):
 
     level: Scalar
     """The value after that reduction."""
+    descent: Scalar
+    """What the slopes say that the latest steps have gained, while that is too little to count."""
     least_predicted: Scalar
     idle: Scalar
     """Searches since the value or the predicted reduction fell."""
@@ -52,7 +55,9 @@ class Progress(NamedTuple):
 
 def blank(zero: Scalar) -> Progress:
     far = jnp.full_like(zero, jnp.inf)
-    return Progress(far, far, zero, jnp.zeros((), bool))
+    return Progress(
+        level=far, descent=zero, least_predicted=far, idle=zero, restarted=jnp.zeros((), bool)
+    )
 
 
 def at(value: Scalar) -> Progress:
@@ -69,25 +74,32 @@ def after_search(
     progress: Progress,
     report: Report,
     accuracy: Accuracy,
+    spent: Scalar,
+    by_slopes: Scalar,
     best_value: Scalar,
     predicted: Scalar,
     near_gtol: Flag,
 ) -> tuple[Progress, Scalar, Scalar]:
     """The new progress, the action and the stage.
 
-    `predicted` is the gradient's reduction. `near_gtol` says that a given `gtol` is within a
-    factor of `SCATTER`.
+    `spent` counts the evaluations since the restart point. `by_slopes` is what the step has gained,
+    by the gradients at its ends. `predicted` is the gradient's reduction. `near_gtol` says that a
+    given `gtol` is within a factor of `SCATTER`.
     """
     failed = ~report.arrived
+    descent = progress.descent + jnp.where(failed, 0, by_slopes)
+    # The slopes can show a gain that the values hide, if it is well above their own rounding.
+    clear = jnp.maximum(SCATTER * accuracy.gradient, accuracy.measured)
+    descended = ~failed & (descent > jnp.minimum(clear, accuracy.resolution))
     lower = progress.level - accuracy.value > accuracy.error
     closer = predicted < PROGRESS * progress.least_predicted
-    idle = jnp.where(lower | closer, 0, progress.idle + jnp.where(failed, FAILURE, 1))
-    patience = jnp.where(near_gtol, MAX_PATIENCE, _patience(report, accuracy, predicted))
+    idle = jnp.where(lower | descended | closer, 0, progress.idle + jnp.where(failed, FAILURE, 1))
+    patience = jnp.where(near_gtol, MAX_PATIENCE, _patience(report, accuracy, predicted, spent))
     stuck, keeps_trying = failed | (idle >= patience), near_gtol & (idle < MAX_PATIENCE)
 
     above_best = accuracy.value - best_value > 2 * accuracy.error
     value = jnp.where(stuck & above_best, best_value, accuracy.value)
-    gained = progress.level - value > accuracy.error
+    gained = (progress.level - value > accuracy.error) | (descended & closer)
     may_end = (accuracy.gradient <= accuracy.negligible) & ~above_best & ~keeps_trying
     # A search that was merely cut short could not mend a rough first trial either.
     cut_short = report.search.status == code(Status.MAX_EVALS)
@@ -105,6 +117,7 @@ def after_search(
     )
     after = Progress(
         level=jnp.where(gained, value, progress.level),
+        descent=jnp.where(descended, 0, descent),
         least_predicted=jnp.where(gained | closer, predicted, progress.least_predicted),
         idle=jnp.where(stuck & ~near_gtol, 0, idle),
         restarted=stuck | (progress.restarted & ~gained),
@@ -112,9 +125,11 @@ def after_search(
     return after, action, stage
 
 
-def _patience(report: Report, accuracy: Accuracy, predicted: Scalar) -> Scalar:
+def _patience(report: Report, accuracy: Accuracy, predicted: Scalar, spent: Scalar) -> Scalar:
     # Before any visible reduction the Hessian's diagonal is unknown, and `predicted` far too high.
     by_gradient = jnp.where(accuracy.reduction > accuracy.error, predicted, 0)
     prospect = jnp.maximum(-0.5 * report.trial.step * report.search.origin.slope, by_gradient)
-    steps = PATIENCE * jnp.log(prospect / accuracy.unattainable)
-    return jnp.clip(steps, 1, MAX_PATIENCE)
+    least = jnp.maximum(accuracy.unattainable, NEGLIGIBLE * accuracy.measured)
+    # A long solve gains slowly, and has a model that would take long to learn again.
+    steps = PATIENCE * jnp.log(prospect / least) * jnp.maximum(1, spent / LONG)
+    return jnp.clip(steps, 1, jnp.maximum(MAX_PATIENCE, spent / 4))

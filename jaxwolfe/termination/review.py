@@ -1,7 +1,6 @@
 """The default ending: runs the termination tests on each trial, and gives one verdict."""
 
 import functools
-from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -18,42 +17,23 @@ from jaxwolfe.termination import (
     findings,
     noise,
     progress,
+    reach,
     strays,
     verification,
 )
 from jaxwolfe.termination import verdict as go
-from jaxwolfe.termination.accuracy import GRADIENT_ROUNDING, Accuracy, accuracy_at, last_places
+from jaxwolfe.termination.accuracy import (
+    GRADIENT_ROUNDING,
+    Accuracy,
+    accuracy_at,
+    last_places,
+    variation,
+)
+from jaxwolfe.termination.state import Estimates, Record, State, blank
 from jaxwolfe.termination.verdict import Course, Ending, Iterates, Report, Verdict, meets_gtol
 
 QUICK_FIT = 12
 """Most fits meet their own test within this many full steps, which therefore count as routine."""
-
-
-class Estimates(NamedTuple):
-    """What every trial updates."""
-
-    diagonal: Leaves
-    last_place: Scalar
-
-
-class Record(NamedTuple):
-    """What the trials have shown, beyond the `Estimates`."""
-
-    noise: noise.NoiseEstimate
-    stall: diagnosis.Diagnosis
-    progress: progress.Progress
-    verification: verification.Verification
-
-
-class State(NamedTuple):
-    restart_point: Point
-    """The start, or where the solve last began all over again."""
-    estimates: Estimates
-    record: Record
-    grace: Scalar
-    """How much of the grace period of `convergence` is used."""
-    is_spoilt: Flag | None
-    """The last `Verdict.spoils_model`."""
 
 
 @pytree_class
@@ -67,21 +47,7 @@ class Verified(Ending):
     initial: Leaves
 
     def start(self, point: Point) -> State:
-        zero, no = jnp.zeros_like(self.gtol), jnp.zeros((), bool)
-        record = Record(
-            noise=noise.blank(zero),
-            stall=diagnosis.blank(zero),
-            progress=progress.blank(zero),
-            verification=verification.Verification(last_end=zero + jnp.inf, noise=zero),
-        )
-        estimates = Estimates(diagonal.blank(vectors.widen(point.params)), last_place=zero)
-        return State(
-            restart_point=point,
-            estimates=estimates,
-            record=record,
-            grace=zero,
-            is_spoilt=no if self.guards_model else None,
-        )
+        return blank(point, jnp.zeros_like(self.gtol), self.guards_model)
 
     def review(
         self, state: State, report: Report, iterates: Iterates, pair: SecantPair
@@ -90,7 +56,8 @@ class Verified(Ending):
         is_start, unbatched = report.is_start, report.unbatched
         first = choose(is_start, lambda: iterates.point, last.restart_point, unbatched)
         estimates = self._estimates(state, report, iterates, pair, before)
-        state = state._replace(restart_point=first, estimates=estimates)
+        first_value = jnp.where(report.num_evals == 0, report.trial.value, state.first_value)
+        state = state._replace(first_value=first_value, restart_point=first, estimates=estimates)
 
         # Mostly a clear gain leads straight to the next search.
         record, value = state.record, iterates.point.value.astype(self.gtol.dtype)
@@ -108,7 +75,9 @@ class Verified(Ending):
             after_restart=record.progress.restarted,
         )
         faded = noise.after_step(record.noise, report.search.origin, report.trial, is_start)
-        onward = record._replace(progress=progress.at(value), noise=faded)
+        onward = record._replace(
+            progress=progress.at(value), noise=faded, variation=jnp.full_like(value, jnp.inf)
+        )
         in_full = functools.partial(self._review_in_full, last, state, report, routine, pair)
         record, verdict = choose(~is_routine, in_full, (onward, routine), unbatched)
 
@@ -132,7 +101,7 @@ class Verified(Ending):
         self, last: State, state: State, report: Report, routine: Verdict, pair: SecantPair
     ) -> tuple[Record, Verdict]:
         """`last` is the state before the trial, and `state` has the estimates after it."""
-        record, search = state.record, report.search
+        record, search = self._with_variation(state, routine.point), report.search
         before = self._accuracy(last, search.origin.value)
         faded = noise.after_step(record.noise, search.origin, report.trial, report.is_start)
         arrival = jnp.asarray(findings.SEARCH_ENDED), search.step, faded, record.stall
@@ -156,12 +125,16 @@ class Verified(Ending):
         """The verdict on a `finding`, in place of going on along the `same_line`."""
         (point, best), record, dtype = same_line.iterates, state.record, self.gtol.dtype
         accuracy, bounds = self._accuracy(state, point.value), state.estimates.diagonal
-        predicted = diagonal.predicted_reduction(bounds, projected(point, self.box))
+        free = projected(point, self.box)
+        predicted = diagonal.predicted_reduction(bounds, free)
+        by_slopes = pair.sy / 2 - vectors.dot(free.grad, pair.s)
         is_near = meets_gtol(point, progress.SCATTER * self.gtol, self.box)
         searched, action, stage = progress.after_search(
             record.progress,
             report,
             accuracy,
+            spent=(report.num_evals - record.verification.began).astype(dtype),
+            by_slopes=by_slopes.astype(dtype),
             best_value=best.value.astype(dtype),
             predicted=predicted.astype(dtype),
             near_gtol=self.gtol_is_given & is_near,
@@ -186,13 +159,19 @@ class Verified(Ending):
         """The verdict on a minimum or a stall: a status, or a restart from here or elsewhere."""
         record, point = state.record, same_line.point
         accuracy, is_first = self._accuracy(state, point.value), ~record.verification.under_way
-        put_back, strayed = strays.put_back(self.initial, point, pair)
+        put_back, strayed = strays.put_back(self.initial, point, pair, accuracy.scale)
         elsewhere = select(strayed, put_back, verification.backed_off(self.initial, point))
         moves = is_first & (strayed | verification.has_stalled_on_rough_loss(finding, accuracy))
+        left = diagonal.predicted_reduction(state.estimates.diagonal, projected(point, self.box))
+        fall = state.first_value - accuracy.value
+        is_lost = verification.is_lost_in_noise(left.astype(fall.dtype), fall, accuracy)
         restarts, status = verification.after_finding(
-            record.verification, finding, accuracy, report.num_evals, moves
+            record.verification, finding, accuracy, report.num_evals, moves, is_lost
         )
         moves &= restarts
+        status = jnp.where(
+            self._is_running_off(state, point) & ~restarts, code(Status.STALLED), status
+        )
         if report.other_start is not None:
             ask = functools.partial(report.other_start, point)
             is_due = report.running & (finding >= findings.CONFIRMED)
@@ -206,7 +185,7 @@ class Verified(Ending):
         unknown = point._replace(params=elsewhere, value=jnp.full_like(point.value, jnp.inf))
         start = select(moves, Iterates(unknown, same_line.iterates.lowest), Iterates(point, point))
         zero = jnp.zeros_like(self.gtol)
-        verifying = verification.begun(record.verification, accuracy)
+        verifying = verification.begun(record.verification, accuracy, report.num_evals + 1)
         restart = same_line._replace(
             action=jnp.asarray(go.VERIFY), iterates=start, stage=jnp.asarray(go.START), step=zero
         )
@@ -234,8 +213,12 @@ class Verified(Ending):
     ) -> tuple[State, Course]:
         leaves_model = verdict.needs_direction & (verdict.stage != go.SEARCH)
         turn = functools.partial(self._turn, state, verdict, proposed)
-        course = choose(leaves_model, turn, proposed, report.unbatched)
-        if report.point.linear is not None:
+        course, stall = choose(leaves_model, turn, (proposed, state.record.stall), report.unbatched)
+        state = state._replace(record=state.record._replace(stall=stall))
+        if report.point.linear is None:
+            longest = reach.longest_step(self.initial, verdict.point.params, course.direction)
+            course = course._replace(longest=longest.astype(self.gtol.dtype))
+        else:
             # After a restart from elsewhere, the end before it may be the better.
             stands = ~state.record.verification.under_way | self._is_lowest(state, verdict)
             course = course._replace(status=jnp.where(stands, course.status, verdict.status))
@@ -246,8 +229,13 @@ class Verified(Ending):
         grace, status = choose(self._is_met(verdict), test, unmet, report.unbatched)
         return state._replace(grace=grace), course._replace(status=status)
 
-    def _turn(self, state: State, verdict: Verdict, proposed: Course) -> Course:
-        """A line along the scaled gradient, unless the model may yet gain something."""
+    def _turn(
+        self, state: State, verdict: Verdict, proposed: Course
+    ) -> tuple[Course, diagnosis.Diagnosis]:
+        """A line along the scaled gradient, unless the model may yet gain something.
+
+        Also the state of a diagnosis on that line.
+        """
         grad = vectors.widen(projected(verdict.point, self.box).grad)
         accuracy = self._accuracy(state, verdict.point.value)
         direction = diagonal.descent(state.estimates.diagonal, grad, accuracy)
@@ -255,7 +243,13 @@ class Verified(Ending):
         spent = verdict.trusts_direction & (-0.5 * proposed.slope <= accuracy.unattainable)
         checks = spent | (verdict.stage == go.CHECK)
         other = jnp.where(verdict.stage == go.DIAGNOSE, go.DIAGNOSE, go.SEARCH)
-        steps = diagnosis.check_step(slope, accuracy), diagnosis.first_step(slope, accuracy)
+        # Parameters that are all near 0 tell nothing of their scale.
+        longest = reach.longest_step(self.initial, verdict.point.params, direction, least=1)
+        near = diagnosis.NEAR * longest.astype(slope.dtype)
+        steps = (
+            diagnosis.check_step(slope, accuracy, near),
+            diagnosis.first_step(slope, accuracy, near),
+        )
         scaled = Course(
             status=proposed.status,
             direction=direction,
@@ -264,13 +258,15 @@ class Verified(Ending):
             step=jnp.where(checks, *steps),
         )
         modelled = proposed._replace(stage=jnp.asarray(go.SEARCH))
-        return select(spent | ~verdict.trusts_direction, scaled, modelled)
+        course = select(spent | ~verdict.trusts_direction, scaled, modelled)
+        return course, state.record.stall._replace(near=near)
 
     def _second_test(
         self, state: State, report: Report, verdict: Verdict, course: Course
     ) -> tuple[Scalar, Scalar]:
         """The grace that is used and the status, at a point that meets the default `gtol`."""
         point = projected(verdict.point, self.box)
+        state = state._replace(record=self._with_variation(state, point))
         accuracy, by_model = self._accuracy(state, point.value), -0.5 * course.slope
         # The model knows nothing of a parameter that has not moved.
         by_gradient = diagonal.predicted_reduction(state.estimates.diagonal, point)
@@ -282,13 +278,25 @@ class Verified(Ending):
         stalled = verdict.status == code(Status.STALLED)
         passed |= stalled & convergence.is_all_rounding(accuracy, grace)
         passed |= vectors.within(point.grad, jnp.zeros_like(most))
+        passed &= ~self._is_running_off(state, point)
         return grace, jnp.where(passed, code(Status.SUCCESS), course.status)
 
     def answer(self, state: State, iterates: Iterates, status: Scalar) -> Point:
         accuracy = self._accuracy(state, iterates.point.value)
         in_vain = verification.was_in_vain(state.record.verification, accuracy)
-        stands = in_vain & (status != code(Status.SUCCESS))
+        restarted_at = state.restart_point.value.astype(self.gtol.dtype)
+        has_moved = restarted_at > state.record.verification.last_end + accuracy.last_place
+        stands = in_vain & ~has_moved & (status != code(Status.SUCCESS))
         return select(stands, state.restart_point, iterates.point)
+
+    def _with_variation(self, state: State, point: Point) -> Record:
+        varies = variation(projected(point, self.box), self.initial, state.estimates.diagonal)
+        return state.record._replace(variation=varies.astype(self.gtol.dtype))
+
+    def _is_running_off(self, state: State, point: Point) -> Flag:
+        accuracy, free = self._accuracy(state, point.value), projected(point, self.box)
+        fall = state.first_value - accuracy.value
+        return reach.is_running_off(self.initial, free, fall, accuracy)
 
     def _is_met(self, verdict: Verdict) -> Flag:
         return meets_gtol(verdict.point, self.gtol, self.box) & (verdict.action != go.VERIFY)
@@ -306,4 +314,5 @@ class Verified(Ending):
             assumed=self.noise,
             measured=state.record.noise.level,
             eps=vectors.epsilon([first.params, first.value]),
+            varies=state.record.variation,
         )

@@ -10,22 +10,24 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, Leaves
+from jaxwolfe.common import Flag, Leaves, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
+from jaxwolfe.termination.reach import FAR
 
-FAR, FLAT = 1e4, 1e-2
-"""A stray has grown by the first factor, and doubling it would add under the second share to the
-value. Without the rule, six more fits are wrong; without the second test, eight more fail."""
+FLAT = 1e-2
+"""A stray has grown `FAR` times, and doubling it would add under this share to the value. Without
+the rule, three more fits in 1,000 are wrong; without this test, as many fail."""
 
 
-def put_back(initial: Leaves, point: Point, pair: SecantPair) -> tuple[Leaves, Flag]:
+def put_back(initial: Leaves, point: Point, pair: SecantPair, scale: Scalar) -> tuple[Leaves, Flag]:
     """The params of `point` with each stray at its `initial` value; and whether it had any.
 
     `pair` is that of a trial near `point`. Each yᵢ²/s·y is a bound on the Hessian's diagonal.
+    `scale` is that of the value.
     """
-    limit = jnp.sqrt(pair.sy) * jnp.sqrt(FLAT * jnp.abs(point.value).astype(pair.sy.dtype))
+    limit = jnp.sqrt(pair.sy) * jnp.sqrt(FLAT * scale.astype(pair.sy.dtype))
 
     def has_strayed(start: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
         size, first = jnp.abs(vectors.widen(x)), jnp.abs(vectors.widen(start))

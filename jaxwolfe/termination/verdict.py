@@ -119,6 +119,8 @@ class Course(NamedTuple):
     stage: Scalar
     step: Scalar
     """The next trial's, unless a new search begins and chooses its own."""
+    longest: Scalar | None = None
+    """A limit on the first trial of a new search."""
 
 
 @pytree_class

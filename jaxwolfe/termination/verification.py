@@ -14,15 +14,12 @@ from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.searches.status import RUNNING, Status, code
 from jaxwolfe.termination import convergence, diagnosis, findings
-from jaxwolfe.termination.accuracy import Accuracy
-
-WORTHWHILE = 20.0
-"""A restart has gained something if the value fell by this many times the noise assumed in it. With
-1, two more kinks pass."""
+from jaxwolfe.termination.accuracy import NEGLIGIBLE, SLIGHT, Accuracy
 
 LONG = 64
-"""A solve of this many evaluations is likely ill-conditioned, and can afford a dozen more. Without
-it, CUTEst loses one."""
+"""A solve of this many evaluations is likely ill-conditioned, and can afford more. So it is
+verified, and its patience grows. Without that, a network in float32 ends at a loss up to 100 times
+higher."""
 
 BACK_OFF = 0.1
 """A rough loss has narrow ramps on which its gradient is wrong. A solve that stalls on one begins
@@ -35,22 +32,29 @@ class Verification(NamedTuple):
     """The value at which the solve would have ended, had it not begun again. At first infinite."""
     noise: Scalar
     """The most that was measured before that."""
+    began: Scalar
+    """The number of evaluations before that."""
 
     @property
     def under_way(self) -> Flag:
         return self.last_end < jnp.inf
 
 
+def blank(zero: Scalar) -> Verification:
+    return Verification(last_end=zero + jnp.inf, noise=zero, began=jnp.zeros((), jnp.int32))
+
+
 def has_paid(verification: Verification, accuracy: Accuracy) -> Flag:
     """Whether this end is clearly below the last, or is the first."""
-    return verification.last_end - accuracy.value > WORTHWHILE * accuracy.assumed
+    return verification.last_end - accuracy.value > accuracy.assumed
 
 
-def begun(verification: Verification, accuracy: Accuracy) -> Verification:
+def begun(verification: Verification, accuracy: Accuracy, num_evals: Scalar) -> Verification:
     """The state once the solve has begun again from an end with this `accuracy`."""
     return Verification(
         last_end=jnp.minimum(verification.last_end, accuracy.value),
         noise=jnp.maximum(verification.noise, accuracy.measured),
+        began=num_evals,
     )
 
 
@@ -61,9 +65,20 @@ def was_in_vain(verification: Verification, accuracy: Accuracy) -> Flag:
 
 def has_stalled_on_rough_loss(finding: Scalar, accuracy: Accuracy) -> Flag:
     """Whether a solve has stalled on a rough loss, and backing off would rise above the noise."""
-    is_clear = BACK_OFF**2 * accuracy.reduction > WORTHWHILE * accuracy.noise
+    is_clear = BACK_OFF**2 * accuracy.reduction > diagnosis.MAX_PREDICTED * accuracy.noise
     is_rough = accuracy.measured > diagnosis.ROUGH * accuracy.last_place
     return (finding >= findings.FALSE_CONVERGENCE) & is_rough & is_clear
+
+
+def is_lost_in_noise(predicted: Scalar, fall: Scalar, accuracy: Accuracy) -> Flag:
+    """Whether the noise hides a steep slope, for which this gain is `predicted`.
+
+    Noise that no last places explain may be a large share of the value, but only if little is left
+    of the `fall` so far.
+    """
+    noise = accuracy.measured
+    is_large = (noise > SLIGHT**0.5 * accuracy.scale) & (accuracy.last_place < SLIGHT * noise)
+    return is_large & (predicted > jnp.maximum(SLIGHT * fall, NEGLIGIBLE * noise))
 
 
 def backed_off(initial: Leaves, point: Point) -> Leaves:
@@ -78,9 +93,14 @@ def after_finding(
     accuracy: Accuracy,
     num_evals: Scalar,
     moves: Flag,
+    is_lost: Flag,
 ) -> tuple[Flag, Scalar]:
-    """Whether to restart, and the status. A restart that `moves` is always due."""
+    """Whether to restart, and the status. A restart that `moves` is always due.
+
+    An end that `is_lost` in noise is a stall, whatever the finding.
+    """
     under_way, noise = verification.under_way, jnp.maximum(verification.noise, accuracy.measured)
+    finding = jnp.where(is_lost, findings.FALSE_CONVERGENCE, finding)
     confirmed, stalled = finding == findings.CONFIRMED, finding >= findings.FALSE_CONVERGENCE
     # A restart knows less than the solve before it. So that one stands, unless the restart gains
     # more than a rough loss accounts for, or finds a kink in one that is not rough.
@@ -89,9 +109,8 @@ def after_finding(
     stands = jnp.where(noise > 0, in_vain | is_slight, in_vain & (finding != findings.KINK))
     excused = under_way & stands
     is_minimum = confirmed | (finding == findings.SMOOTH) | (stalled & excused)
-    was_easy = (
-        confirmed & ~under_way & (noise == 0) & (num_evals < LONG) & ~convergence.is_stale(accuracy)
-    )
+    was_easy = confirmed & ~under_way & (num_evals < LONG) & ~convergence.is_stale(accuracy)
+    was_easy &= noise <= NEGLIGIBLE * accuracy.scale
     restarts = ((is_minimum & ~was_easy) | ((is_minimum | stalled) & moves)) & _has_gained(accuracy)
     status = first_match(
         (is_minimum & ~restarts, code(Status.APPROXIMATE)),
@@ -102,4 +121,4 @@ def after_finding(
 
 
 def _has_gained(accuracy: Accuracy) -> Flag:
-    return accuracy.reduction > WORTHWHILE * accuracy.assumed
+    return accuracy.reduction > accuracy.assumed
