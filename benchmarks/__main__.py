@@ -20,7 +20,19 @@ from benchmarks.reliability import (
     trust_l1,
     trust_losses,
 )
-from benchmarks.speed import bounds, fits, gpu, l1, networks, scale, searches, soak, solves, warm
+from benchmarks.speed import (
+    bounds,
+    fits,
+    gpu,
+    l1,
+    networks,
+    scale,
+    searches,
+    soak,
+    solves,
+    training,
+    warm,
+)
 
 USUAL = {
     "search": lambda _: searches.one_search(workloads.MAIN),
@@ -71,18 +83,21 @@ LONG = ON_CUTEST | {
     ),
     "trust-l1": lambda given: trust_l1.main(given.seed),
     "trust-losses": lambda given: trust_losses.main(given.seed),
+    "training": lambda given: training.main(given.seed),
+    "training-width": lambda given: training.widths(given.seed),
     "width": lambda _: solves.widths(),
     "slow": lambda _: solves.vmapped_optax(),
 }
 
 SECTIONS = USUAL | LONG
 IN_FLOAT32 = "gpu", "minibatch", "relu", "networks", "kron-step", "nist", "cutest-float32"
+IN_FLOAT32 += "training", "training-width"
 
 
 def read_options():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}")
-    parser.add_argument("--seed", type=int, default=0, help="for trust")
+    parser.add_argument("--seed", type=int, default=0, help="for trust and training")
     parser.add_argument("--draw", help="for trust: replay one draw, such as decay:17")
     widths = {"type": int, "nargs": "+", "choices": networks.BUDGETS, "default": networks.BUDGETS}
     parser.add_argument("--widths", **widths, help="for networks")

@@ -24,6 +24,7 @@ from jaxwolfe.api.solvers import (
     Solver,
     bfgs,
     conjugate_gradient,
+    from_optax,
     kron_lbfgs,
     lbfgs,
     newton,
@@ -33,6 +34,7 @@ from jaxwolfe.api.solvers import (
 from jaxwolfe.api.state import value_and_grad_from_state
 from jaxwolfe.api.sweep import sweep
 from jaxwolfe.api.transformation import LineSearch
+from jaxwolfe.api.with_gradient import with_gradient
 from jaxwolfe.diagnostics.check import check
 from jaxwolfe.diagnostics.intervals import acceptable_steps
 from jaxwolfe.diagnostics.plot import plot
@@ -59,6 +61,7 @@ __all__ = [
     "curve_fit",
     "exact",
     "forward_mode",
+    "from_optax",
     "goldstein",
     "hager_zhang",
     "kron_lbfgs",
@@ -79,4 +82,5 @@ __all__ = [
     "trace",
     "value_and_grad_from_state",
     "weak_wolfe",
+    "with_gradient",
 ]

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.arguments import Shapes
-from jaxwolfe.api.solvers import Solver, parts_of
+from jaxwolfe.api.solvers import Solver, check_has_curvature, parts_of
 from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import Option, PyTree
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.inputs import trees
-from jaxwolfe.inputs.bounds import read_box
+from jaxwolfe.inputs.bounds import read_box, with_frozen
 from jaxwolfe.inputs.forms import Form, first_accepted
 from jaxwolfe.l1 import penalty
 from jaxwolfe.l1.solving import run_penalised
@@ -21,7 +21,6 @@ from jaxwolfe.loops import curvature as curvatures
 from jaxwolfe.loops.solving import run_solve
 from jaxwolfe.loops.stopping import StopInfo, trace_with_stop
 from jaxwolfe.loops.watching import StepInfo, watcher_for
-from jaxwolfe.objective.layout import Layout
 
 
 @scipy_habits.explained()
@@ -102,6 +101,8 @@ def minimize(
     if solver is None and hint is not None:
         solver = default_solver.maker_of(hint)
     order = 1 if solver is None else parts_of(solver)[0].order
+    if solver is not None and (l1 is not None or hint is not None or keeps_memory):
+        check_has_curvature(solver, "l1, curvature and return_curvature need")
     call = arguments.positional_call(fun, args, has_aux)._replace(order=order)
 
     def solve(form: Form) -> Any:
@@ -122,11 +123,11 @@ def minimize(
             width=width,
         )
         rule, method = parts_of(chosen)
-        rule = rule.with_layout(Layout.of(leaves, skeleton))
+        rule = rule.for_params(leaves, skeleton)
         problem = arguments.solve_problem(
             objective,
             leaves,
-            box,
+            with_frozen(box, leaves, rule.frozen(leaves)),
             rule,
             method,
             limits,

@@ -9,16 +9,17 @@ from jax import lax
 
 from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.minimize import minimize
-from jaxwolfe.api.solvers import Solver, parts_of
+from jaxwolfe.api.solvers import Solver, check_has_curvature, parts_of
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Leaves, PyTree, select
+from jaxwolfe.directions.rule import Rule
 from jaxwolfe.inputs import conversion, integers, trees
 from jaxwolfe.inputs.forms import first_accepted
 from jaxwolfe.l1 import penalty
 from jaxwolfe.loops import curvature as curvatures
 from jaxwolfe.loops.curvature import Curvature
+from jaxwolfe.loops.rounds import in_rounds
 from jaxwolfe.objective.calls import trace_in_any_form
-from jaxwolfe.objective.layout import Layout
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.searches.status import Status, code
 from jaxwolfe.tracing.reuse import call_compiled
@@ -111,7 +112,8 @@ def _solve_in_turn(
         solver = default_solver.by_cost(
             leaves, objective, inputs, keeps_memory=True, is_penalised=is_penalised
         )
-    rule = parts_of(solver)[0].with_layout(Layout.of(leaves, skeleton))
+    check_has_curvature(solver, "path needs")
+    rule = parts_of(solver)[0].for_params(leaves, skeleton)
 
     def solve_all(given: tuple[Leaves, PyTree]) -> Any:
         (leaves, values), frames = given, []
@@ -130,7 +132,15 @@ def _solve_in_turn(
         fits = frames[-1].fill(stacked)
         return (fits, learnt) if return_curvature else fits
 
-    return call_compiled(solve_all, (leaves, values))
+    return call_compiled(
+        lambda given: in_rounds(solve_all, given, _bytes_kept(rule, leaves)), (leaves, values)
+    )
+
+
+def _bytes_kept(rule: Rule, params: Leaves) -> int:
+    """The memory that one path holds on to between its solves."""
+    blank = jax.tree.leaves(jax.eval_shape(curvatures.to_carry, None, rule, params))
+    return default_solver.COPIES * sum(leaf.size * leaf.dtype.itemsize for leaf in blank)
 
 
 def _with_one_length(values: PyTree) -> PyTree:

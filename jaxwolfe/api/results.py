@@ -1,12 +1,14 @@
 """What searches, solves and fits return."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.common import PyTree
+from jaxwolfe.common import PyTree, is_traced
 from jaxwolfe.fitting import summary
+from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.searches.status import Status, succeeded
 
 
@@ -30,6 +32,35 @@ def _status_names(status: Any) -> str:
     return f"<{', '.join(f'{n} {Status(c).name}' for c, n in zip(codes, counts, strict=True))}>"
 
 
+def _take(result: Any, index: Any) -> Any:
+    if np.ndim(result.status) == 0:
+        raise ValueError(
+            "take is for a batch of results, from vmap or sweep. This is a single one."
+        )
+    size = len(result.status)
+    index = np.arange(size)[index] if isinstance(index, slice) else index
+    if (index := conversion.as_array("index", index)).dtype.kind not in "iub":
+        raise TypeError(f"index must be integers, as from losses.argmin(), got {index.dtype}.")
+    if not is_traced(index):  # NumPy objects to an index out of range, where JAX would clip it.
+        index = np.arange(size)[np.asarray(index)]
+
+    def member(leaf: Any) -> Any:
+        if not trees.is_array(leaf):
+            return leaf
+        return (jnp.asarray(leaf) if is_traced(index) else leaf)[index]
+
+    return jax.tree.map(member, result)
+
+
+def _best(result: Any, values: jax.Array) -> Any:
+    if np.ndim(values) != 1:
+        raise ValueError(
+            f"best is for results with one batch axis, got a batch of shape {np.shape(values)}. "
+            "With two, call it inside the outer vmap, or write fits.take(i).best()."
+        )
+    return _take(result, jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf)))
+
+
 class SearchResult(NamedTuple):
     """The end of one line search. `params`, `value`, `grad` and `aux` belong to one point."""
 
@@ -47,6 +78,14 @@ class SearchResult(NamedTuple):
     def success(self) -> jax.Array:
         """Whether the status is `SUCCESS` or `APPROXIMATE`."""
         return succeeded(self.status)
+
+    def take(self, index: Any) -> Self:
+        """The member of a batch at `index`, or those at an array of them, along the first axis."""
+        return _take(self, index)
+
+    def best(self) -> Self:
+        """The member of a batch with the lowest finite `value`, whatever its status."""
+        return _best(self, self.value)
 
     def __repr__(self) -> str:
         return describe(self)
@@ -70,6 +109,14 @@ class MinimizeResult(NamedTuple):
         """Whether the status is `SUCCESS` or `APPROXIMATE`."""
         return succeeded(self.status)
 
+    def take(self, index: Any) -> Self:
+        """The member of a batch at `index`, or those at an array of them, along the first axis."""
+        return _take(self, index)
+
+    def best(self) -> Self:
+        """The member of a batch with the lowest finite `value`, whatever its status."""
+        return _best(self, self.value)
+
     def __repr__(self) -> str:
         return describe(self)
 
@@ -92,6 +139,14 @@ class FitResult(NamedTuple):
     def success(self) -> jax.Array:
         """Whether the status is `SUCCESS` or `APPROXIMATE`."""
         return succeeded(self.status)
+
+    def take(self, index: Any) -> Self:
+        """The member of a batch at `index`, or those at an array of them, along the first axis."""
+        return _take(self, index)
+
+    def best(self) -> Self:
+        """The member of a batch with the lowest finite `chi_square`, whatever its status."""
+        return _best(self, self.chi_square)
 
     def __repr__(self) -> str:
         return describe(self)

@@ -15,6 +15,7 @@ from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, Leaves, PyTree, is_traced
 from jaxwolfe.directions.bfgs import BFGS
 from jaxwolfe.directions.conjugate_gradient import ConjugateGradient
+from jaxwolfe.directions.from_optax import FromOptax
 from jaxwolfe.directions.kron_lbfgs import MAX_AXIS, KronLBFGS
 from jaxwolfe.directions.lbfgs import LBFGS
 from jaxwolfe.directions.newton import Newton
@@ -24,7 +25,6 @@ from jaxwolfe.directions.steepest_descent import SteepestDescent
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import restricted
 from jaxwolfe.linalg.secant import free_change, pair_of
-from jaxwolfe.objective.layout import Layout
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.noisy_wolfe import NoisyWolfe
 from jaxwolfe.searches.options import check_concrete, whole
@@ -214,6 +214,40 @@ def steepest_descent(*, linesearch: LineSearch | None = None) -> Solver:
     return Solver(SteepestDescent(), method_of(default if linesearch is None else linesearch))
 
 
+def from_optax(
+    direction: optax.GradientTransformation, *, linesearch: LineSearch | None = None
+) -> Solver:
+    """A solver that searches along the updates of any Optax transformation.
+
+    So a training run gets what `minimize` has: `stop`, budgets and a status, and in a sweep no run
+    waits for another. The transformation sees each accepted point once, and after a failed search
+    begins again from its `init`. An uphill direction is searched backwards. What it freezes,
+    as with `optax.set_to_zero`, stays as it is. `l1`, `curvature` and `path` do not work with it.
+
+    Args:
+        direction: Such as `optax.adam(1.0)`. Its hyperparameters may be traced. It gets `value` and
+            `grad` as extra arguments, and must have no line search of its own.
+        linesearch: The default is `strong_wolfe()`.
+
+    Examples:
+        >>> solver = jaxwolfe.from_optax(optax.adam(1.0))
+        >>> fit = jaxwolfe.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2), solver=solver)
+        >>> print(fit.params.round(3), fit.success)
+        [1. 1.] True
+    """
+    if isinstance(direction, Solver | LineSearch):
+        raise TypeError(
+            "from_optax takes an Optax direction, such as optax.adam(1.0). Pass a jaxwolfe solver "
+            "as solver= itself, and a search as from_optax(direction, linesearch=search)."
+        )
+    if not isinstance(direction, optax.GradientTransformation):
+        raise TypeError(
+            "direction must be an Optax transformation, such as optax.adam(1.0), got "
+            f"{type(direction).__name__}."
+        )
+    return Solver(FromOptax(transformation=direction), method_of(linesearch))
+
+
 def _size(name: str, size: Any) -> int | None:
     """An option that sets the shape of the state. If it is traced, only `init` can object."""
     if is_traced(size):
@@ -233,14 +267,23 @@ def parts_of(solver: Solver) -> tuple[Rule, Method]:
     if not isinstance(solver, Solver):
         raise TypeError(
             "solver must be the result of a jaxwolfe solver factory, such as jaxwolfe.lbfgs() or "
-            f"jaxwolfe.lbfgs(linesearch=...), got {type(solver).__name__}."
+            f"jaxwolfe.lbfgs(linesearch=...), got {type(solver).__name__}. For an Optax direction, "
+            "write jaxwolfe.from_optax(optax.adam(1.0), linesearch=jaxwolfe.strong_wolfe())."
         )
     return solver._rule, solver._method
 
 
+def check_has_curvature(solver: Solver, who_needs: str) -> None:
+    if not parts_of(solver)[0].has_curvature:
+        raise ValueError(
+            f"{who_needs} one of jaxwolfe's own solvers, such as solver=jaxwolfe.lbfgs(), not one "
+            "from from_optax."
+        )
+
+
 def _init(rule: Rule, method: Method, params: PyTree) -> SolverState:
     leaves, skeleton = transformation.split_masked(params)
-    rule = rule.with_layout(Layout.of(leaves, skeleton))
+    rule = rule.for_params(leaves, skeleton)
     state = SolverState(
         last_params=vectors.zeros_like(leaves),
         last_grad=vectors.zeros_like(leaves),
@@ -281,7 +324,7 @@ def update_within(
         takes_gradient=True,
         with_hessian=rule.order == 2,
     )
-    rule = rule.with_layout(Layout.of(request.params, skeleton))
+    rule = rule.for_params(request.params, skeleton)
     state = state._replace(search=transformation.flatten_state(state.search))
     scaled, state = _step(request, rule, state)
     search = transformation.restore_state(state.search, skeleton)

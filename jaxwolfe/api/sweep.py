@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxwolfe.api import sweep_trees
 from jaxwolfe.backend import platforms
 from jaxwolfe.backend.transforms import for_a_batch_of, is_transforming
 from jaxwolfe.common import PyTree, check_function, load_tqdm
@@ -40,7 +40,9 @@ def sweep(
 
     Args:
         fn: The work for one problem.
-        in_axes: As for `jax.vmap`. The batch may have any size.
+        in_axes: As for `jax.vmap`. The batch may have any size. A list of numbers counts as an
+            array. As in `equinox.filter_vmap`, only the arrays of a module are mapped, going in
+            and coming out.
         mesh: The devices to use, over all its axes. The default is `jax.devices()`.
         chunk_size: How many problems are run at a time, rounded up so that the threads or
             devices get equal shares. The default is all of them.
@@ -64,27 +66,18 @@ def sweep(
 
     @functools.wraps(fn)
     def swept(*args: Any, **kwargs: Any) -> PyTree:
-        mapped, frame, size = _split_mapped(args, kwargs, in_axes)
+        given = sweep_trees.split_arguments(args, kwargs, in_axes)
+        size = given.size
 
-        def one(row: list[Any], shared: list[Any]) -> tuple[list[Any], Any]:
-            args, kwargs = frame.fill(row, shared)
+        def one(row: list[Any], shared: list[Any]) -> tuple[list[Any], Skeleton]:
+            args, kwargs = given.of_one(row, shared)
             with for_a_batch_of(size):
-                return jax.tree.flatten(fn(*args, **kwargs))
+                return sweep_trees.without_settings(fn(*args, **kwargs))
 
         traced, at_once = is_transforming(), min(size, int(chunk_size or size))
         threaded = on_one_cpu and not traced
-        crew, count = threads.plan(workers, at_once)
-        hands = count if threaded else ring.size
-        offsets = np.arange(math.ceil(at_once / hands) * hands).reshape(-1, hands)
-        starts = range(0, size, offsets.size or 1)
-
-        # Dealt in turn, or a sorted sweep would put all its hard problems in one hand. The last
-        # chunk runs past the end, so that all have one shape.
-        def chunks() -> Iterator[np.ndarray]:
-            return (start + offsets for start in show(starts))
-
         with contextlib.nullcontext() if traced else _on_its_own(ring):
-            mapped, shared = devices.unsplit((mapped, list(frame.rest)), ring)
+            mapped, shared = devices.unsplit((given.mapped, given.shared), ring)
             inside = None if threaded or size == 0 else devices.inside(ring)
             wide, others = trees.split(mapped, integers.would_wrap)
 
@@ -93,9 +86,18 @@ def sweep(
                 rows = list(map(shares.row_type, mapped))
                 return mapped, stage(one, rows, shared, form.tracing, inside)
 
-            mapped, (program, data, structure) = first_accepted(
+            mapped, (program, data, frame) = first_accepted(
                 trace, data=(wide, shared), as_floats=_with_floats_first
             )
+            crew, count = threads.plan(workers, at_once, program, data)
+            hands = count if threaded else ring.size
+            # Dealt in turn, or a sorted sweep would put all its hard problems in one hand. The last
+            # chunk runs past the end, so that all have one shape.
+            offsets = np.arange(math.ceil(at_once / hands) * hands).reshape(-1, hands)
+
+            def chunks() -> Iterator[np.ndarray]:
+                return (start + offsets for start in show(range(0, size, offsets.size)))
+
             if size == 0:
                 results = jax.vmap(lambda row: program(*row, *data))(mapped)
             elif traced:
@@ -104,7 +106,7 @@ def sweep(
                 results = threads.run(program, mapped, data, chunks(), size, crew)
             else:
                 results = devices.run(program, mapped, data, chunks(), size, ring)
-        return structure.unflatten(results)
+        return frame.fill(results)
 
     return swept
 
@@ -119,36 +121,6 @@ def _on_its_own(ring: Mesh) -> Iterator[None]:
     """Outside any trace the platform is known. A mesh that the caller has set would clash."""
     with jax.set_mesh(None), platforms.only(ring.devices.flat[0].platform):
         yield
-
-
-def _split_mapped(args: Any, kwargs: Any, in_axes: Any) -> tuple[list[Any], Skeleton, int]:
-    """The mapped leaves with their batch axis first, the other arguments, and the batch size."""
-    prefix = (tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0)
-    try:
-        spread = jax.tree.broadcast(prefix, (args, kwargs), is_leaf=lambda axis: axis is None)
-    except ValueError as error:
-        raise ValueError(
-            f"in_axes must be an integer, None or a tuple that matches the {len(args)} "
-            f"positional arguments, got {in_axes}."
-        ) from error
-    structure: Any = jax.tree.structure((args, kwargs))
-    axes = structure.flatten_up_to(spread)
-    leaves, frame = trees.split((args, kwargs), [axis is not None for axis in axes])
-    mapped = []
-    for leaf, axis in zip(leaves, (axis for axis in axes if axis is not None), strict=True):
-        leaf = conversion.native("A mapped argument", leaf)
-        if not -np.ndim(leaf) <= axis < np.ndim(leaf):
-            raise ValueError(
-                f"in_axes asks for axis {axis} of an argument of shape {np.shape(leaf)}."
-            )
-        library = np if isinstance(leaf, np.ndarray) else jnp
-        mapped.append(library.moveaxis(leaf, axis, 0) if axis else leaf)
-    sizes = {len(leaf) for leaf in mapped}
-    if len(sizes) != 1:
-        raise ValueError(
-            f"in_axes must map axes of one and the same size, got sizes {sorted(sizes)}."
-        )
-    return mapped, frame, sizes.pop()
 
 
 def _progress_bar() -> Callable[[range], Iterable[int]]:

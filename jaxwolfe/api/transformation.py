@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxwolfe.api import arguments
+from jaxwolfe.api import arguments, by_hand
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
 from jaxwolfe.backend import collectives, mesh_axes
 from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, select
@@ -83,6 +83,34 @@ class LineSearch(optax.GradientTransformationExtraArgs):
         self = super().__new__(cls, init, update)
         self._method = method
         return self
+
+    def start(self, value: Any, slope: Any) -> by_hand.TrialState:
+        """Begin a search whose φ you evaluate yourself, so that JAX need not trace it.
+
+        While the state is `running`, evaluate φ and φ' at its `step` and pass them to `advance`.
+        At the end `step` is the one found, and the state has `success`, `status` and `num_evals`.
+
+        Args:
+            value: φ(0), as a number or a tracer.
+            slope: φ'(0).
+
+        Examples:
+            >>> phi = lambda step: ((step - 0.25) ** 2, 2 * (step - 0.25))
+            >>> search = jaxwolfe.strong_wolfe()
+            >>> state = search.start(*phi(0.0))
+            >>> while state.running:
+            ...     state = search.advance(state, *phi(float(state.step)))
+            >>> print(state.step, state.success)
+            0.25 True
+        """
+        return by_hand.start(self._method, value, slope)
+
+    def advance(self, state: by_hand.TrialState, value: Any, slope: Any) -> by_hand.TrialState:
+        """The state after a trial with φ = `value` and φ' = `slope` at `state.step`.
+
+        A state that has ended stays as it is.
+        """
+        return by_hand.advance(state, value, slope)
 
     def tree_flatten(self) -> tuple[tuple[Method], None]:
         return (self._method,), None

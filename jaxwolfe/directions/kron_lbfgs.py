@@ -17,6 +17,7 @@ from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, first_match, pytree_cl
 from jaxwolfe.directions import two_loop
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.directions.two_loop import Ring
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import eigenbasis, vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.layout import Layout
@@ -81,8 +82,8 @@ class KronLBFGS(Rule):
     """Either size is `None` if it was traced. Only `blank` needs them."""
     layout: Layout | None = static(default=None)
 
-    def with_layout(self, layout: Layout) -> Self:
-        return dataclasses.replace(self, layout=layout)
+    def for_params(self, params: Leaves, skeleton: Skeleton) -> Self:
+        return dataclasses.replace(self, layout=Layout.of(params, skeleton))
 
     @property
     def label_suffix(self) -> str:

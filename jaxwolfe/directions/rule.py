@@ -1,15 +1,15 @@
 """What a direction rule must define, and the pieces that several of them share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, PyTree, Scalar, pytree_class
+from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, pytree_class
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box, restricted, without
 from jaxwolfe.linalg.secant import SecantPair
-from jaxwolfe.objective.layout import Layout
 from jaxwolfe.objective.objective import Point
 
 
@@ -66,9 +66,16 @@ class Rule:
     order: ClassVar[int] = 1
     """The highest derivative that the rule takes."""
 
-    def with_layout(self, layout: Layout) -> Self:
-        """This rule for one pytree of parameters. A rule that needs the tree keeps `layout`."""
+    has_curvature: ClassVar[bool] = True
+    """Whether its memory can start another solve, and serve the halves of an L1 penalty."""
+
+    def for_params(self, params: Leaves, skeleton: Skeleton) -> "Rule":
+        """This rule for one pytree of parameters, if it needs to know the tree."""
         return self
+
+    def frozen(self, params: Leaves) -> list[Any]:
+        """For each leaf, a flag or flags for what the rule never moves. Nothing else may then."""
+        return []
 
     @property
     def label_suffix(self) -> str:

@@ -4,7 +4,9 @@ A loop that is one kernel uses one core. Threads that each call it do run side b
 """
 
 import functools
+import math
 import os
+import sys
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,11 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.backend import cache, host
-from jaxwolfe.engine import shares
+from jaxwolfe.engine import shares, width
+from jaxwolfe.tracing import cost
 from jaxwolfe.tracing.program import Program
 
 MIN_SHARE, MAX_TURNS = 1024, 8
 """A share costs a call, and must keep a pool of lanes busy."""
+
+SLOW_WORK, SLOW_SHARE = 1e6, 32
+"""Problems of this much work go in shares of at most this size, unless a pool would pay. A share
+cannot be interrupted, so one that has begun runs on after Ctrl-C."""
 
 
 def usable_cores() -> int:
@@ -27,10 +34,15 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def plan(workers: int | None, problems: int) -> tuple[int, int]:
+def plan(workers: int | None, problems: int, program: Program, data: list[Any]) -> tuple[int, int]:
     """The numbers of threads and of shares. With several shares each, no thread waits for long."""
     crew = min(int(workers or usable_cores()), problems or 1)
-    return crew, crew * min(MAX_TURNS, max(1, problems // (crew * MIN_SHARE)))
+    turns = min(MAX_TURNS, problems // (crew * MIN_SHARE))
+    shared = sum(np.size(leaf) * jax.typeof(leaf).dtype.itemsize for leaf in data)
+    repays_pool = shared * problems >= crew * width.SHARED_READS
+    if cost.work(program.jaxpr) >= SLOW_WORK and not repays_pool:
+        turns = math.ceil(problems / (crew * SLOW_SHARE))
+    return crew, crew * max(1, turns)
 
 
 def run(
@@ -57,13 +69,16 @@ def run(
             jax.effects_barrier()
         return list(map(_on_host, results))
 
-    with ThreadPoolExecutor(workers, thread_name_prefix="jaxwolfe") as pool:
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="jaxwolfe")
+    try:
         for chunk in chunks:
             if compiled is None:  # Here, so that it happens once.
                 rows = [shares.row_type(leaf, len(chunk)) for leaf in mapped]
                 compiled = _run_share.compile(program, rows, chunk[:, 0] < size, on_device)
             parts = zip(*pool.map(functools.partial(work, compiled), chunk.T), strict=True)
             found.append([_library(leaves[0]).stack(leaves, 1) for leaves in parts])
+    finally:
+        pool.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt), cancel_futures=True)
     return jax.device_put([_joined(leaves)[:size] for leaves in zip(*found, strict=True)])
 
 

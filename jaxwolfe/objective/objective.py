@@ -24,7 +24,8 @@ from jaxwolfe.tracing.structure import structure_of
 NO_HESSIAN = (
     "This needs second derivatives of the objective, which JAX can take in neither mode. With "
     "Diffrax, pass adjoint=diffrax.DirectAdjoint() to diffeqsolve. Around a while_loop, use "
-    "jaxwolfe.forward_mode. In a custom_vjp, keep both rules differentiable."
+    "jaxwolfe.forward_mode. In a custom_vjp, keep both rules differentiable. A loss from "
+    "jaxwolfe.with_gradient has none."
 )
 
 LOSS_SCALE = 2.0**40
