@@ -63,6 +63,7 @@ nav:
       - derivatives.md
       - models.md
       - sweeps.md
+      - training-sweeps.md
       - migrating.md
   - Background:
       - wolfe-conditions.md
