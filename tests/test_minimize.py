@@ -211,15 +211,15 @@ def test_after_a_failed_search_it_tries_the_gradient():
 
     def logged(x):
         jax.debug.callback(seen.append, x, ordered=True)
-        return jnp.sqrt(1 + (x[0] - 3) ** 2) + 0.01 * x[1] ** 2
+        return jnp.sqrt(1 + (x[0] - 103) ** 2) + 0.01 * x[1] ** 2
 
-    # Newton overshoots here, and one trial cannot repair that.
+    # Newton overshoots here, within the solve's reach, and one trial cannot repair that.
     solver = jaxwolfe.newton(linesearch=jaxwolfe.backtracking(max_evals=1))
-    fit = minimize(logged, np.array([0.0, 2.0]), solver=solver)
+    fit = minimize(logged, np.array([100.0, 2.0]), solver=solver)
     jax.effects_barrier()
     assert fit.success
     grad = np.array([-3 / np.sqrt(10), 0.04])
-    assert any(np.allclose(x, np.array([0, 2]) - grad / np.abs(grad).max()) for x in seen)
+    assert any(np.allclose(x, np.array([100, 2]) - grad / np.abs(grad).max()) for x in seen)
 
 
 def test_a_cap_on_the_step_only_slows_it_down():
@@ -242,7 +242,7 @@ def test_one_problem_computes_no_direction_on_a_refused_trial():
 
     fun = jax.custom_jvp(lambda x: jnp.sqrt(1 + x**2))
     fun.defjvp(lambda x, t: (fun(*x), marked(x[0] / jnp.sqrt(1 + x[0] ** 2)) * t[0]))
-    fit = minimize(fun, 30.0, solver=jaxwolfe.newton(), gtol=1e-8)
+    fit = minimize(lambda x: fun(x - 100), 130.0, solver=jaxwolfe.newton(), gtol=1e-8)
     jax.effects_barrier()
     assert fit.num_evals > fit.num_iters + 1
     assert len(products) == fit.num_iters

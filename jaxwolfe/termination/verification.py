@@ -73,11 +73,11 @@ def has_stalled_on_rough_loss(finding: Scalar, accuracy: Accuracy) -> Flag:
 def is_lost_in_noise(predicted: Scalar, fall: Scalar, accuracy: Accuracy) -> Flag:
     """Whether the noise hides a steep slope, for which this gain is `predicted`.
 
-    Noise that no last places explain may be a large share of the value, but only if little is left
-    of the `fall` so far.
+    Noise that no last places explain may be over 1% of the values in play, but only if little is
+    left of the `fall` so far.
     """
-    noise = accuracy.measured
-    is_large = (noise > SLIGHT**0.5 * accuracy.scale) & (accuracy.last_place < SLIGHT * noise)
+    noise, in_play = accuracy.measured, jnp.maximum(accuracy.scale, fall)
+    is_large = (noise > SLIGHT**0.5 * in_play) & (accuracy.last_place < SLIGHT * noise)
     return is_large & (predicted > jnp.maximum(SLIGHT * fall, NEGLIGIBLE * noise))
 
 
