@@ -16,12 +16,14 @@ FAR = 1e4
 
 
 def longest_step(initial: Leaves, params: Leaves, direction: Leaves, least: float = 0) -> Scalar:
-    """The step that moves a parameter by the size of the largest, or by `least` if that is more.
+    """The step that moves a parameter by the solve's reach, or by `least` if that is more.
 
-    The sizes are those of `params` and of the start. If all are 0, there is no limit.
+    The reach is the size of the start plus the distance from it. A start of 0 tells nothing of the
+    scale, so then only `least` sets a limit.
     """
-    size = jnp.maximum(jnp.maximum(vectors.largest(initial), vectors.largest(params)), least)
-    return jnp.where(size > 0, size / vectors.largest(direction), jnp.inf)
+    start = vectors.largest(initial)
+    size = jnp.maximum(start + vectors.largest(vectors.subtract(params, initial)), least)
+    return jnp.where(start + least > 0, size / vectors.largest(direction), jnp.inf)
 
 
 def is_running_off(initial: Leaves, point: Point, fall: Scalar, accuracy: Accuracy) -> Flag:
