@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 GPU_VENV ?= $(VENV)-gpu
 HAS_GPU = $(shell nvidia-smi >/dev/null 2>&1 && echo yes)
 
-.PHONY: demo test test-slow test-internals test-core test-plain test-aborts lint docs bench pictures
+.PHONY: demo test test-slow test-internals test-core test-plain test-gpu test-aborts lint docs bench pictures
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed-demo
@@ -14,7 +14,7 @@ demo: $(VENV)/installed-demo
 
 # These are left to test-plain.
 PLAIN := docs examples kernel surroundings
-QUICKLY_COMPILED := $(BIN)/python -m pytest -q -n 2 $(PLAIN:%=--ignore=tests/test_%.py)
+QUICKLY_COMPILED := $(BIN)/python -m pytest -q -n 2 --ignore=tests/gpu $(PLAIN:%=--ignore=tests/test_%.py)
 test: $(VENV)/installed-test
 	$(QUICKLY_COMPILED) -m "not slow" $(ARGS)
 
@@ -31,9 +31,16 @@ CORE := batching conformance derivatives devices kernel optax search trigonometr
 test-core: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 $(CORE:%=tests/test_%.py)
 
+ON_A_GPU := $(filter-out devices kernel trigonometry,$(CORE))
+
 # As a user's program is compiled: with no XLA flag, no patch and one device.
 test-plain: $(VENV)/installed-test
 	JAXWOLFE_TEST_PLAIN=1 $(BIN)/python -m pytest -q -n 2 $(PLAIN:%=tests/test_%.py)
+
+# Compiles for an A100 that need not be there. With a real GPU, it also runs the core tests on it.
+test-gpu: $(GPU_VENV)/installed-bench
+	JAXWOLFE_TEST_PLAIN=1 JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m pytest -q -n 2 tests/gpu $(ARGS)
+	$(if $(HAS_GPU),$(GPU_VENV)/bin/python -m pytest -q $(ON_A_GPU:%=tests/test_%.py))
 
 test-aborts: $(VENV)/installed-test
 	$(BIN)/python -m tests.surroundings $(ARGS)
@@ -64,7 +71,7 @@ $(BIN)/python:
 # The plugin must have the version of jaxlib. A real GPU also needs CUDA's libraries.
 $(GPU_VENV)/installed-bench: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[bench]"
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[bench,test]"
 	version=$$($(GPU_VENV)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
 	$(GPU_VENV)/bin/python -m pip install --quiet nvidia-cuda-nvcc-cu12 \
 		"jax-cuda12-plugin$(if $(HAS_GPU),[with-cuda])==$$version" "jax-cuda12-pjrt==$$version"

@@ -47,7 +47,7 @@ def _device():
 
 def compiled(function, *args):
     """`function`, compiled for arguments with the types of `args`. It cannot be run."""
-    there = jax.sharding.SingleDeviceSharding(_device())
+    there = jax.sharding.make_single_device_sharding(_device())
     kinds = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), args)
     with mock.patch("jax.default_backend", lambda: "gpu"):  # Trace it as a GPU's owner would.
         lowered = jax.jit(function).lower(*kinds)

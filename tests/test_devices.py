@@ -263,3 +263,51 @@ def test_curve_fits_in_shard_map_that_differ_in_one_option(name):
     mesh, spec = jax.sharding.Mesh(jax.devices(), "d"), jax.sharding.PartitionSpec("d")
     split = jax.shard_map(lambda o: fit(o[0])[None], mesh=mesh, in_specs=spec, out_specs=spec)
     np.testing.assert_allclose(jax.jit(split)(options), jax.vmap(fit)(options), rtol=1e-7)
+
+
+@both_kinds_of_mesh
+@pytest.mark.parametrize("is_set", [True, False])
+@pytest.mark.slow
+def test_fits_of_sharded_data(kind, is_set):
+    def decay(p, t):
+        return p[0] * jnp.exp(-p[1] * t)
+
+    def fit_all(t, y, start):
+        def residuals(p):
+            return decay(p, t) - y
+
+        return (
+            jaxwolfe.curve_fit(decay, t, y, start, sigma=0.1 + t, where=t > 0),
+            jaxwolfe.curve_fit(decay, t, y, start, likelihood="poisson"),
+            jaxwolfe.least_squares(residuals, start, loss="huber").params,
+            jaxwolfe.standard_errors(lambda p: jnp.sum(residuals(p) ** 2), np.array([9.0, 1])),
+            minimize(lambda p: jnp.sum(residuals(p) ** 2), np.ones(2), l1=0.1).params,
+        )
+
+    mesh, t = make_mesh(kind), np.linspace(0, 3, 40)
+    data = t, 9 * np.exp(-t) + 0.01 * np.cos(40 * t), np.ones(2)
+    expected = fit_all(*data)
+    with jax.set_mesh(mesh if is_set else None):
+        found = fit_all(*jax.device_put(data, NamedSharding(mesh, P("d"))))
+    assert_trees_close(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("factory", [jaxwolfe.bfgs, jaxwolfe.ssbroyden])
+def test_a_dense_solver_names_one_that_takes_sharded_parameters(factory):
+    start = jax.device_put(np.zeros(4), NamedSharding(make_mesh(), P("d")))
+    for call in (factory().init, lambda x: minimize(lambda x: jnp.sum(x**2), x, solver=factory())):
+        with pytest.raises(ValueError, match=r"jaxwolfe\.lbfgs\(\)"):
+            call(start)
+
+
+@pytest.mark.slow
+def test_training_runs_on_several_devices():
+    def run(b1):
+        solver = jaxwolfe.from_optax(optax.adam(1.0, b1))
+        loss = jaxwolfe.with_gradient(jax.value_and_grad(pull))
+        return minimize(loss, jnp.zeros(2), args=(b1,), solver=solver).params
+
+    b1 = np.linspace(0.1, 0.5, 4)
+    spread = jax.shard_map(jax.vmap(run), mesh=make_mesh(), in_specs=P("d"), out_specs=P("d"))
+    for found in (sweep(run)(b1), spread(jax.device_put(b1, NamedSharding(make_mesh(), P("d"))))):
+        np.testing.assert_allclose(found, np.outer(b1, [1, 1]), atol=1e-6)

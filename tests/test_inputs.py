@@ -260,6 +260,8 @@ ROWS = np.where(T[:, None] > 0, np.stack([np.ones(30), np.log(T + 1e-9)], 1), np
 SPOILT = {
     "log": (lambda p, t: p[0] + p[1] * jnp.log(t), T),
     "jitted": (jax.jit(lambda p, t: p[0] + p[1] * jax.nn.softplus(1 / t) * jnp.log(t)), T),
+    "log2": (lambda p, t: p[0] + p[1] * jnp.log2(t), T),
+    "ndtr": (lambda p, t: 9 * jax.scipy.special.ndtr(p[0] * jnp.log(t) / 9 + p[1] - 2), T),
     "rows": (lambda p, x: x @ p, ROWS),
     "columns": (lambda p, x: p[0] * x[0] + p[1] * x[1], ROWS.T),
     "summed": (lambda p, t: jnp.sum(p[None] * t[:, None] ** np.array([[0, -1]]), 1), T),

@@ -41,7 +41,8 @@ class Task:
         return error(layers, self.x, self.y)
 
     def ours(self, start, b1, b2, goal, **options):
-        solver = jaxwolfe.from_optax(optax.adam(1.0, b1, b2))
+        search = jaxwolfe.strong_wolfe(initial_step="previous")  # As the peer's "keep".
+        solver = jaxwolfe.from_optax(optax.adam(1.0, b1, b2), linesearch=search)
         options |= {"max_iters": MAX_STEPS, "stop": lambda info: info.value <= goal}
         fit = jaxwolfe.minimize(self.loss, start, solver=solver, **options)
         return fit.value, fit.num_evals

@@ -199,7 +199,7 @@ def _adam_direction(
     """Adam's direction without momentum, which is always downhill; and `nu` and `grad_scale`."""
     scale = jnp.maximum(state.grad_scale, vectors.largest(grad).astype(b2.dtype))
     scale = jax.lax.stop_gradient(scale)
-    unit = jnp.where(scale > 0, 1 / scale, 0)
+    unit = vectors.reciprocal(scale)
 
     def of_leaf(downhill: jax.Array, nu: jax.Array) -> tuple[jax.Array, jax.Array]:
         decay, count = b2.astype(nu.dtype), state.count.astype(nu.dtype) + 1

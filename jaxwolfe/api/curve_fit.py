@@ -11,6 +11,7 @@ import numpy as np
 from jaxwolfe.api import least_squares, scipy_habits
 from jaxwolfe.api.results import FitResult
 from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend.products import at_full_precision
 from jaxwolfe.common import Leaves, PyTree, check_function, is_traced
 from jaxwolfe.fitting import measurements, pointwise
 from jaxwolfe.fitting.errors import fit_errors
@@ -29,6 +30,7 @@ from jaxwolfe.tracing.reuse import call_compiled
 
 
 @scipy_habits.explained()
+@at_full_precision
 def curve_fit(
     model: Callable[[PyTree, Any], jax.Array],
     x: PyTree,
@@ -111,7 +113,7 @@ def curve_fit(
 
     def fit(arrays: Any) -> FitResult:
         start, data, (y, spread, keep) = arrays
-        y = conversion.as_inexact(y)
+        y, spread, keep = mesh_axes.gathered((conversion.as_inexact(y), spread, keep))
         if spread is not None:
             spread = jnp.where(spread > 0, spread, jnp.nan)
         if keep is not None:
@@ -121,6 +123,7 @@ def curve_fit(
         def outputs(leaves: PyTree) -> jax.Array:
             """The residuals, or else the expected counts."""
             _, found = traced.program(*trees.split(leaves, skeleton.taken)[0], *data)
+            found = mesh_axes.gathered(found)
             with jax.numpy_dtype_promotion("standard"):
                 found = found if is_poisson else found - y
                 found = found if spread is None else found / spread
@@ -152,7 +155,8 @@ def _split_start(params: PyTree, y: Any) -> tuple[Leaves, Skeleton]:
     is_plain = all(type(leaf) in (int, float) for leaf in jax.tree.leaves(params))
     if is_plain and jax.numpy_dtype_promotion.value == "strict" and y.dtype == np.float32:
         params = jax.tree.map(np.float32, params)
-    return trees.split_params(params, promote_integers=True)
+    leaves, skeleton = trees.split_params(params, promote_integers=True)
+    return mesh_axes.gathered(leaves), skeleton
 
 
 def _dtype_for_integers(params: PyTree, x: PyTree, y: Any) -> np.dtype:

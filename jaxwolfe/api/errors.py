@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxwolfe.api import arguments, scipy_habits
+from jaxwolfe.backend.products import at_full_precision
 from jaxwolfe.common import Flag, PyTree, check_function
 from jaxwolfe.derivatives import checked_solve
 from jaxwolfe.fitting.flat import Flat, flatten
@@ -23,6 +24,7 @@ ROUNDING = 100.0
 
 
 @scipy_habits.explained()
+@at_full_precision
 def covariance(
     fun: Callable[..., Any],
     params: PyTree,
@@ -56,6 +58,7 @@ def covariance(
 
 
 @scipy_habits.explained()
+@at_full_precision
 def standard_errors(
     fun: Callable[..., Any],
     params: PyTree,

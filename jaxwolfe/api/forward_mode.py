@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwolfe.backend.jaxprs import opened
 from jaxwolfe.derivatives.tangents import perturbed_part
 from jaxwolfe.inputs import trees
 from jaxwolfe.linalg import vectors
@@ -46,7 +47,7 @@ def forward_mode(fun: Callable[..., Any]) -> Callable[..., Any]:
         closed = jax.make_jaxpr(flat)(inputs)
 
         def convert(consts: list[Any], inputs: list[Any]) -> list[Any]:
-            return jax.core.eval_jaxpr(closed.jaxpr, consts, *inputs)
+            return jax.core.eval_jaxpr(opened(closed), consts, *inputs)
 
         return skeletons[0].fill(_by_jacobian(convert)(list(closed.consts), inputs))
 

@@ -12,6 +12,7 @@ from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.transformation import LineSearch
+from jaxwolfe.backend.products import at_full_precision
 from jaxwolfe.common import Option, PyTree, check_function
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.fitting import losses
@@ -28,6 +29,7 @@ from jaxwolfe.searches import options
 
 
 @scipy_habits.explained()
+@at_full_precision
 def least_squares(
     fun: Callable[..., PyTree],
     params: PyTree,

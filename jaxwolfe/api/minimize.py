@@ -9,6 +9,7 @@ import numpy as np
 from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.arguments import Shapes
 from jaxwolfe.api.solvers import Solver, check_has_curvature, parts_of
+from jaxwolfe.backend.products import at_full_precision
 from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import Option, PyTree
 from jaxwolfe.engine.run import check_width
@@ -24,6 +25,7 @@ from jaxwolfe.loops.watching import StepInfo, watcher_for
 
 
 @scipy_habits.explained()
+@at_full_precision
 def minimize(
     fun: Callable[..., Any],
     params: PyTree,

@@ -11,6 +11,7 @@ from jaxwolfe.api import arguments, default_solver, scipy_habits
 from jaxwolfe.api.minimize import minimize
 from jaxwolfe.api.solvers import Solver, check_has_curvature, parts_of
 from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend.products import at_full_precision
 from jaxwolfe.common import Leaves, PyTree, select
 from jaxwolfe.directions.rule import Rule
 from jaxwolfe.inputs import conversion, integers, trees
@@ -26,6 +27,7 @@ from jaxwolfe.tracing.reuse import call_compiled
 
 
 @scipy_habits.explained("gtol")
+@at_full_precision
 def path(
     fun: Callable[..., Any],
     params: PyTree,

@@ -7,6 +7,7 @@ be closed over constants. Since JAX 0.12 one class serves for both kinds.
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxwolfe.backend import primitives
@@ -23,7 +24,7 @@ def is_jaxpr(item: Any) -> bool:
 
 
 def opened(body: Any) -> Jaxpr:
-    return body.jaxpr if isinstance(body, ClosedJaxpr) else body
+    return body if isinstance(body, Jaxpr) else body.jaxpr
 
 
 def bodies(equation: JaxprEqn) -> list[Jaxpr]:
@@ -41,6 +42,24 @@ def within(equation: JaxprEqn) -> Iterator[JaxprEqn]:
     yield equation
     for body in bodies(equation):
         yield from equations(body)
+
+
+def is_elementwise(equation: JaxprEqn) -> bool:
+    """Whether each entry of the results surely depends only on the same entry of the operands.
+
+    That holds for a primitive that needs no parameter, such as an axis, and takes scalars too. So
+    this needs no list, and serves for the primitives of any later JAX.
+    """
+    kinds: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    is_bare = all(param is None for param in equation.params.values()) and not equation.effects
+    if not is_bare or len({kind.shape for kind in kinds} - {()}) > 1:
+        return False
+    scalars = [jax.ShapeDtypeStruct((), kind.dtype) for kind in kinds[: len(equation.invars)]]
+    try:
+        found = jax.eval_shape(lambda *x: equation.primitive.bind(*x, **equation.params), *scalars)
+    except Exception:  # Each primitive objects in its own way.
+        return False
+    return all(result.shape == () for result in jax.tree.leaves(found))
 
 
 def propagate(

@@ -1,7 +1,7 @@
 """All that we assume of JAX's primitives, by name.
 
 Each JAX adds primitives. One that is in none of these sets is kept out of a single kernel, and is
-taken to mix its operands and to compute with them.
+taken to compute with its operands. `jaxprs.is_elementwise` finds out whether it mixes them.
 """
 
 

@@ -193,7 +193,7 @@ def _grown(matrix: jax.Array, last_y: PyTree, y: jax.Array, wanted: Scalar) -> j
     known = vectors.ravel_real(last_y)[0]
     image, kept = dense.times(matrix, y), dense.times(matrix, known)
     square = jnp.sum(known * kept)
-    inverse = jnp.where(square > 0, 1 / square, 0)
+    inverse = vectors.reciprocal(jnp.maximum(square, 0))
     share = jnp.sum(kept * y) * inverse
     novel = jnp.sum((y - share * known) * (image - share * kept))
     more = (wanted - jnp.sum(y * image)) / novel

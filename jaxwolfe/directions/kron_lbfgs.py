@@ -194,7 +194,7 @@ def _diagonal(preconditioner: Preconditioner) -> Leaves:
     damping = jnp.maximum(
         DAMPING_DECAY ** preconditioner.num_pairs.astype(total.dtype), MIN_DAMPING
     )
-    per_mean = jnp.where(total > 0, vectors.size(squares) / total, 0)
+    per_mean = vectors.reciprocal(total / vectors.size(squares))
     return [x + damping.astype(x.dtype) for x in vectors.scale(per_mean, squares)]
 
 

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from jaxwolfe.backend import cache, collectives, mesh_axes
+from jaxwolfe.backend import cache, collectives, mesh_axes, platforms
 from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.common import PyTree
 from jaxwolfe.engine.problem import Problem
@@ -33,7 +33,9 @@ def run_plainly(problem: Problem, state: Any = None) -> PyTree:
 @cache.jit
 def _advance(problem: Problem, state: Any, point: Point) -> Any:
     # Devices that communicate are like lanes: one that is done goes on until all are.
-    return problem.advance(state, point, not collectives.lockstep_axes(problem.objective.jaxpr))
+    is_alone = not collectives.lockstep_axes(problem.objective.jaxpr)
+    # At each branch an accelerator waits for the host, which costs more than the work it skips.
+    return problem.advance(state, point, is_alone and (platforms.is_cpu() or problem.has_effects))
 
 
 def _loop(problem: Problem, state: Any, advance: Callable[[Problem, Any, Point], Any]) -> PyTree:

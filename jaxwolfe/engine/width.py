@@ -1,5 +1,6 @@
 """How many lanes a pool gets, from the sizes of the arrays in the objective."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxwolfe.backend import jaxprs, primitives
+from jaxwolfe.backend import jaxprs, memory, primitives
 from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn
 from jaxwolfe.engine import unbatched
@@ -34,13 +35,18 @@ LONG_BATCH = 8192
 """Before JAX 0.12 an unbatched loop is many small kernels, so this many problems repay a pool
 too."""
 
-DEVICE_WIDTH, DEVICE_BYTES = 1 << 14, 1 << 28
-"""On an accelerator: enough lanes to occupy every core, within this much memory for one array."""
+DEVICE_WIDTH, DEVICE_SHARE = 1 << 14, 0.25
+"""On an accelerator: enough lanes to occupy every core, within this share of its memory."""
+
+STATE_COPIES = 4
+"""A pool holds the lanes' states, their successors, and the blank ones of a refill."""
 
 
 class _Bytes(NamedTuple):
     own: int
     """The largest array of an evaluation that differs from lane to lane."""
+    all_own: int
+    """All such arrays together. The backward pass may need any of them."""
     shared: int
     state: int
 
@@ -49,7 +55,7 @@ def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
     """The width for `size` problems like `problem`. `mapped` flags the leaves that differ."""
     if unbatched.is_small(problem):
         return 1  # One kernel for the whole batch is quicker than a pool, to compile and to run.
-    own, shared, state = _measure(problem, mapped)
+    own, _, shared, state = _measure(problem, mapped)
     # A call to the host costs the same for one lane as for many.
     calls_back = problem.objective.program.structure.has_any(primitives.PURE_CALLBACKS)
     is_long = shared * size >= SHARED_READS or (size >= LONG_BATCH and not kernel.XLA_FINDS_KERNELS)
@@ -65,15 +71,18 @@ def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
 
 
 def for_accelerator(problem: Problem, mapped: Problem) -> int:
-    own, _, state = _measure(problem, mapped)
-    return max(1, min(DEVICE_WIDTH, DEVICE_BYTES // max(own, state)))
+    sizes = _measure(problem, mapped)
+    lanes = DEVICE_SHARE * memory.of_device() / (sizes.all_own + STATE_COPIES * sizes.state)
+    return max(1, int(min(DEVICE_WIDTH, lanes)))
 
 
 def _measure(problem: Problem, mapped: Problem) -> _Bytes:
     varies = [*[True] * len(problem.params), *mapped.objective.data]
     variables = problem.objective.jaxpr.invars
+    own = _own_arrays(problem.objective.jaxpr, varies)
     return _Bytes(
-        own=max(1, _largest_own(problem.objective.jaxpr, varies)),
+        own=max(1, *(size for size, _ in own)),
+        all_own=sum(size * count for size, count in own),
         shared=sum(_bytes(v.aval) for v, flag in zip(variables, varies, strict=True) if not flag),
         state=sum(map(_bytes, jax.tree.leaves(jax.eval_shape(problem.start)))),
     )
@@ -83,15 +92,20 @@ def _bytes(kind: Any) -> int:
     return math.prod(kind.shape) * kind.dtype.itemsize if hasattr(kind, "dtype") else 0
 
 
-def _largest_own(jaxpr: Jaxpr, varies: Sequence[bool]) -> int:
-    """The bytes of the largest array in `jaxpr` that differs from lane to lane."""
-    own: list[Any] = list(itertools.compress(jaxpr.invars, varies))
+def _own_arrays(jaxpr: Jaxpr, varies: Sequence[bool]) -> list[tuple[int, int]]:
+    """The bytes of each array in `jaxpr` that differs between lanes, and how often it is made."""
+    own = [(_bytes(variable.aval), 1) for variable in itertools.compress(jaxpr.invars, varies)]
 
-    def note(equation: JaxprEqn, operands: list[bool | None]) -> bool:
-        own.extend(equation.outvars)
-        jaxprs.enter(equation, operands, note)
+    def note(count: int, equation: JaxprEqn, operands: list[bool | None]) -> bool:
+        own.extend((_bytes(variable.aval), count) for variable in equation.outvars)
+        turns = equation.params["length"] if equation.primitive.name == "scan" else 1
+        jaxprs.enter(
+            equation,
+            operands,
+            functools.partial(note, count * (turns if isinstance(turns, int) else 1)),
+        )
         return True
 
     facts: list[bool | None] = [flag or None for flag in varies]
-    jaxprs.propagate(jaxpr, facts, note)
-    return max(_bytes(variable.aval) for variable in own)
+    jaxprs.propagate(jaxpr, facts, functools.partial(note, 1))
+    return own

@@ -8,6 +8,7 @@ from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, Scalar
 from jaxwolfe.fitting import qr
 from jaxwolfe.linalg import dense
+from jaxwolfe.linalg.vectors import reciprocal
 
 EASING = 0.01
 """What each try leaves of a ridge that hides the gain."""
@@ -52,9 +53,9 @@ def rounded(
         is_next = jnp.arange(x.size) == jnp.argmax(coarseness)
         error = jnp.sum(jnp.where(is_next, ((x + step) - x - step) * lengths, 0))
         column = jnp.sum(jnp.where(is_next[None], inverse, 0), axis=1)
-        stiffness = qr.reciprocal(jnp.sum(jnp.square(column)))
+        stiffness = reciprocal(jnp.sum(jnp.square(column)))
         response = stiffness * dense.times(column, inverse)
-        step += error * response * qr.reciprocal(lengths)
+        step += error * response * reciprocal(lengths)
         inverse -= column[:, None] * response[None]
         return (step, inverse, jnp.where(is_next, -1, coarseness)), stiffness * error**2 / 2
 

@@ -11,6 +11,7 @@ from jaxwolfe.fitting import jacobian, qr
 from jaxwolfe.fitting.flat import Flat, as_one_vector
 from jaxwolfe.fitting.losses import Loss
 from jaxwolfe.linalg import dense
+from jaxwolfe.linalg.vectors import reciprocal
 from jaxwolfe.tracing.program import Program
 
 
@@ -55,8 +56,8 @@ def _errors(
         spare = (points - jnp.sum(~fixed)).astype(x.dtype)
         noise = _root_of_twice(loss, outputs).astype(x.dtype) / jnp.sqrt(jnp.maximum(spare, 1))
         unknown |= ~fixed & (spare <= 0)
-    units = qr.reciprocal(lengths)
-    slopes = loss.slopes(outputs) * qr.reciprocal(noise).astype(outputs.dtype)
+    units = reciprocal(lengths)
+    slopes = loss.slopes(outputs) * reciprocal(noise).astype(outputs.dtype)
     grad = jnp.where(fixed, 0, units * dense.times(columns, slopes).astype(x.dtype))
     is_near = success | (jnp.sum(grad * dense.times(shape, grad)) <= 1)
     unknown |= ~fixed & ~is_near
@@ -74,5 +75,5 @@ def _errors(
 def _root_of_twice(loss: Loss, outputs: jax.Array) -> Scalar:
     """√χ², even where χ² is out of range."""
     size = jax.lax.stop_gradient(loss.size(outputs))
-    square = 2 * loss.value(outputs, qr.reciprocal(size))
+    square = 2 * loss.value(outputs, reciprocal(size))
     return size * jnp.sqrt(jnp.where(size == 0, 1, square))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Leaves, PyTree
 from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.bounds import read_box
@@ -36,6 +37,7 @@ class Flat(NamedTuple):
 
 def flatten(params: PyTree, lower: PyTree, upper: PyTree) -> Flat:
     leaves, skeleton = trees.split_params(params, promote_integers=True)
+    leaves = mesh_axes.gathered(leaves)
     box, (x, restore) = read_box(lower, upper, leaves, skeleton), vectors.ravel_real(leaves)
 
     def ravel(bounds: Leaves) -> Leaves:
@@ -52,4 +54,5 @@ def as_one_vector(residuals: PyTree) -> jax.Array:
         raise TypeError(f"fun must return arrays of residuals, got {residuals!r}.")
     if not any(map(np.size, leaves)):
         raise ValueError("There are no data to fit: fun returns no residuals.")
-    return vectors.ravel_real(list(map(conversion.as_inexact, leaves)))[0]
+    # The model may run in shards, but a factorisation needs the whole of its Jacobian.
+    return vectors.ravel_real(mesh_axes.gathered(list(map(conversion.as_inexact, leaves))))[0]

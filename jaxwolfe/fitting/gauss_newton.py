@@ -12,7 +12,7 @@ from jaxwolfe.fitting import careful_step, qr
 from jaxwolfe.fitting.squares import Linear
 from jaxwolfe.linalg import conjugate_gradients, dense
 from jaxwolfe.linalg.secant import SecantPair
-from jaxwolfe.linalg.vectors import epsilon
+from jaxwolfe.linalg.vectors import epsilon, reciprocal
 from jaxwolfe.objective.objective import Point
 
 FIRST_DAMPING = 1e-2
@@ -79,7 +79,7 @@ class GaussNewton(Rule):
             otherwise=memory.damping,
         )
         # A parameter whose column nearly vanishes at the start must not jump far beyond its size.
-        cautious = jnp.sqrt(value) * qr.reciprocal(jnp.abs(x))
+        cautious = jnp.sqrt(value) * reciprocal(jnp.abs(x))
         cautious = jnp.where(jnp.isfinite(cautious), cautious, 0)
         earlier = first_match(
             (started, cautious), (pair.taken, FADING * memory.longest), otherwise=0
@@ -144,7 +144,7 @@ class GaussNewton(Rule):
         """
         (x,), (columns, lengths, _) = point.params, memory.linear.jacobian
         assert point.grad is not None
-        scale = jnp.where(active, 0, qr.reciprocal(lengths))
+        scale = jnp.where(active, 0, reciprocal(lengths))
         units = jnp.where(scale[:, None] == 0, 0, qr.normalised(columns)[0])
         root = qr.by_gram_schmidt(units, jnp.zeros_like(x)).inverse
         image = dense.times(root, jnp.where(active, 0, -scale * point.grad[0]))
@@ -181,7 +181,7 @@ class MatrixFree(GaussNewton):
     def has_converged(self, memory: Fit, predicted: Scalar, point: Point, is_own: Flag) -> Flag:
         (x,), value = point.params, point.value.astype(predicted.dtype)
         # Damping hides what the flattest directions could gain, and a stale length adds to it.
-        stale = jnp.max(memory.longest * qr.reciprocal(memory.linear.jacobian.lengths), initial=1)
+        stale = jnp.max(memory.longest * reciprocal(memory.linear.jacobian.lengths), initial=1)
         damping, last_place = memory.damping * jnp.square(stale), _last_place(memory, x)
         settled = (predicted <= SETTLED * epsilon(x) * value) & (damping <= FIRST_DAMPING)
         out_of_digits = (predicted <= last_place) & (damping <= 100 * self._least(x))
@@ -194,7 +194,7 @@ def _last_place(memory: Fit, x: jax.Array) -> Scalar:
 
 
 def _free_scale(lengths: jax.Array, context: Context) -> jax.Array:
-    scale = qr.reciprocal(lengths)
+    scale = reciprocal(lengths)
     return scale if context.active is None else jnp.where(context.active[0], 0, scale)
 
 

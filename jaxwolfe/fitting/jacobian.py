@@ -9,9 +9,9 @@ from jax import lax
 
 from jaxwolfe.backend.branches import seldom
 from jaxwolfe.common import Flag
-from jaxwolfe.fitting import qr
 from jaxwolfe.linalg import dense
 from jaxwolfe.linalg.box import Box
+from jaxwolfe.linalg.vectors import reciprocal
 from jaxwolfe.tracing.program import Program
 from jaxwolfe.tracing.structure import structure_of
 
@@ -76,7 +76,7 @@ def _differences(
     spacing = jnp.maximum(jnp.fmin(eps**0.5 * size, reach), eps**0.75 * size)
     points = _each_moved(x, spacing, box)
     changes = lax.map(lambda point: function(point)[0] - outputs, points)
-    return changes * qr.reciprocal(jnp.sum(points - x[None], 1)).astype(changes.dtype)[:, None]
+    return changes * reciprocal(jnp.sum(points - x[None], 1)).astype(changes.dtype)[:, None]
 
 
 def enters_linearly(

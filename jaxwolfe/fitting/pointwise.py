@@ -31,7 +31,9 @@ def without_dropped(jaxpr: Jaxpr, data: list[Any], keep: Any) -> list[Any]:
         long = [axis for axis, size in enumerate(variable.aval.shape) if size != 1]
         found = {axis: _follow(jaxpr, variable, axis) for axis in long}
         ends = {axis: end for axis, end in found.items() if end is not None and end != MIXED}
-        return _filled(leaf, ends, keep) if 0 < len(ends) == len({*ends.values()}) else leaf
+        if not 0 < len(ends) == len({*ends.values()}):
+            return leaf
+        return mesh_axes.sharded_like(_filled(mesh_axes.gathered(leaf), ends, keep), leaf)
 
     return list(map(replaced, jaxpr.invars[len(jaxpr.invars) - len(data) :], data))
 
@@ -102,4 +104,4 @@ def _moved(equation: Any, place: int, axis: int) -> int:
             free = len(before) - len(summed) - len(batch)
             end = after_removing([*summed, *batch])
             return MIXED if end == MIXED else end + (len(after) - free if place else len(batch))
-    return MIXED
+    return axis if jaxprs.is_elementwise(equation) else MIXED

@@ -18,6 +18,7 @@ from jaxwolfe.backend.branches import seldom
 from jaxwolfe.backend.cpu import kernel, sums
 from jaxwolfe.common import Flag
 from jaxwolfe.linalg import dense
+from jaxwolfe.linalg.vectors import reciprocal
 
 LOST_DIGITS = 0.6
 """The share of its digits that JᵀJ may lose. Float32 then keeps three."""
@@ -71,11 +72,6 @@ def normalised(columns: jax.Array) -> tuple[jax.Array, jax.Array]:
     columns = lax.optimization_barrier(columns * reciprocal(totals)[:, None])
     norms = jnp.sqrt(jnp.sum(jnp.square(columns), axis=1) + (totals == 0).astype(totals.dtype))
     return columns / norms[:, None], totals * norms
-
-
-def reciprocal(lengths: jax.Array) -> jax.Array:
-    """0 for a length of 0."""
-    return jnp.where(lengths == 0, 0, 1 / jnp.where(lengths == 0, 1, lengths))
 
 
 def products(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -31,8 +31,8 @@ second. In float32 they can fall by 1e-22 from there, as from a start of 1 for d
 
 FAR_TOO_SMALL, TOO_SMALL = 0.01, 0.5
 """A start is too small if doubling it would change the residuals by less than the first share of
-a typical one; or if, like most of the other starts, by less than the second share of them all.
-Without the second, a peak that starts 100 times too low is mostly lost."""
+their length. So are three starts in four that change them by less than the second share of the
+value's root. Without that, a peak that starts 100 times too low is mostly lost."""
 
 
 class Linear(NamedTuple):
@@ -78,7 +78,8 @@ class Squares(Objective):
 
     def trial(self, params: Leaves, scale: Scalar | None = None, box: Box | None = None) -> Point:
         """Evaluate with the residuals multiplied by `scale`; 0 picks a scale automatically."""
-        return _linearise(self, params[0], jnp.zeros(()) if scale is None else scale, box)
+        with self.model.precision():
+            return _linearise(self, params[0], jnp.zeros(()) if scale is None else scale, box)
 
     def model_product(self, params: Leaves) -> Callable[[Leaves], Leaves]:
         """The function that multiplies by JᵀJ."""
@@ -120,16 +121,18 @@ def _linearise(objective: Squares, x: jax.Array, scale: Scalar, box: Box | None)
         )
         if not objective.model.structure.may_lack_forward_mode:
             test = functools.partial(jacobian.enters_linearly, function, x, mended, box)
-            small = is_small(linear.jacobian.lengths / linear.scale)
+            small = is_small(linear)
             factors = seldom((scale == 0) & jnp.any(small), test, is_factor)
             linear = linear._replace(is_factor=factors & jnp.any(factors & small))
         return linear, grad
 
-    def is_small(lengths: jax.Array) -> Flag:
-        size, effects = loss.size(outputs).astype(x.dtype), jnp.abs(x) * lengths
-        is_low = (x != 0) & (effects < TOO_SMALL * size)
-        mostly_low = 2 * jnp.sum(is_low) > jnp.sum(x != 0)
-        return is_low & (mostly_low | (effects < FAR_TOO_SMALL * size / outputs.size**0.5))
+    def is_small(linear: Linear) -> Flag:
+        effects = jnp.abs(x) * linear.jacobian.lengths
+        value = loss.value(outputs, linear.scale.astype(outputs.dtype)).astype(x.dtype)
+        is_low = (x != 0) & (effects < TOO_SMALL * jnp.sqrt(value))
+        mostly_low = 4 * jnp.sum(is_low) >= 3 * jnp.sum(x != 0)
+        least = FAR_TOO_SMALL * loss.size(outputs).astype(x.dtype) / outputs.size**0.5
+        return (is_low & mostly_low) | ((x != 0) & (effects / linear.scale < least))
 
     if objective.is_dense:
         outputs, columns, aux = jacobian.linearise(objective.model, function, x)
@@ -137,7 +140,7 @@ def _linearise(objective: Squares, x: jax.Array, scale: Scalar, box: Box | None)
         found, in_range = qr.measured(weighted(columns))
         usual = scaled(found, functools.partial(_times, columns))
         linear, grad = seldom(
-            ~in_range | ((scale == 0) & is_small(found.lengths).any()), with_care, usual
+            ~in_range | ((scale == 0) & is_small(usual[0]).any()), with_care, usual
         )
         if objective.height != outputs.size:
             linear = linear._replace(jacobian=qr.compressed(linear.jacobian))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwolfe.backend.jaxprs import opened
 from jaxwolfe.common import Leaves, PyTree, Scalar, is_traced, pytree_class, static
 from jaxwolfe.inputs import bounds, trees
 from jaxwolfe.inputs.trees import Skeleton
@@ -94,7 +95,7 @@ class Penalised(Objective):
             return [_plus(value, weights, unknowns), *aux, *vectors.zeros_like(params)]
 
         traced = jax.make_jaxpr(flat)(unknowns, objective.data, weights)
-        program = objective.program.with_jaxpr(traced.jaxpr)
+        program = objective.program.with_jaxpr(opened(traced))
         return cls(data=[*objective.data, *weights], program=program, smooth=objective.program)
 
     def trial(self, params: Leaves, scale: Scalar | None = None) -> Point:

@@ -43,7 +43,7 @@ def solve(
     """
     # Solving for a target of size 1 keeps the squares below in range.
     peak = vectors.largest(target)
-    unit = vectors.scale(jnp.where(peak > 0, 1 / peak, 0), target)
+    unit = vectors.scale(vectors.reciprocal(peak), target)
     square = vectors.dot(unit, unit)
 
     def improve(state: _Solve) -> _Solve:

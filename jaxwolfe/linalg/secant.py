@@ -50,6 +50,6 @@ def scaling(roots: PyTree, grad: PyTree, most: Scalar) -> tuple[PyTree, Scalar]:
     least = vectors.unit_scale(roots)
 
     def scale(root: jax.Array) -> jax.Array:
-        return jnp.where(root > 0, 1 / root, least.astype(root.dtype))
+        return jnp.where(root >= jnp.finfo(root.dtype).tiny, 1 / root, least.astype(root.dtype))
 
     return jax.tree.map(scale, roots), least

@@ -120,8 +120,13 @@ def largest(tree: PyTree) -> Scalar:
 
 def unit_scale(grad: PyTree) -> Scalar:
     """The factor that makes the largest component of `grad` 1: a first step without curvature."""
-    peak = largest(grad)
-    return jnp.where(peak > 0, 1 / peak, 0)
+    return reciprocal(largest(grad))
+
+
+def reciprocal(size: jax.Array) -> jax.Array:
+    """1 / `size`, or 0 if that would be infinite. Unlike a CPU, a GPU keeps denormal numbers."""
+    vanishes = jnp.abs(size) < jnp.finfo(size.dtype).tiny
+    return jnp.where(vanishes, 0, 1 / jnp.where(vanishes, 1, size))
 
 
 def within(tree: PyTree, bound: Scalar) -> Flag:

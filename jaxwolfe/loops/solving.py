@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.derivatives import implicit
 from jaxwolfe.engine.run import run
 from jaxwolfe.linalg import vectors
@@ -42,6 +43,7 @@ def _solution(problem: SolveProblem, hint: Curvature | None, width: int | None) 
         memory = curvature.adopt(hint, label, rule, vectors.widen(packed.params))
         packed = dataclasses.replace(packed, memory=memory)
     # The host hears of one problem after another.
-    solution = run(packed, width if problem.watcher is None else 1)
+    with mesh_axes.on_mesh_of(packed.objective.data):
+        solution = run(packed, width if problem.watcher is None else 1)
     learnt = curvature.export(solution.memory, label) if problem.keeps_memory else None
     return solution._replace(point=unpack(solution.point), memory=learnt)

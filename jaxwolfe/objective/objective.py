@@ -96,7 +96,8 @@ class Objective:
         """The function that multiplies a vector by the Hessian at `params`."""
         if (multiplier := self.multiplier(params)) is None:
             raise ValueError(NO_HESSIAN)
-        product = multiplier(self, params)
+        with self.program.precision():
+            product = multiplier(self, params)
         return lambda vector: vectors.widen(product(vectors.cast_like(vector, params)))
 
     def multiplier(self, params: Leaves) -> Callable[..., Callable[[Leaves], Leaves]] | None:
@@ -182,7 +183,8 @@ def _evaluate(
         value, aux = function(params)[1]
         return Point(params, value, None, aux)
     try:
-        grad, (value, aux) = jax.grad(function, has_aux=True)(params)
+        with objective.program.precision():
+            grad, (value, aux) = jax.grad(function, has_aux=True)(params)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" in str(error):
             error.add_note("Wrap the objective in jaxwolfe.forward_mode to use forward mode.")

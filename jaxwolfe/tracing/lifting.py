@@ -78,8 +78,8 @@ def _with_operands(equation: JaxprEqn) -> JaxprEqn:
         body = params["jaxpr"]
         lifted = _body(body)[2]
         xs, ys = (
-            _stacked(operands, body.jaxpr.invars),
-            _stacked(equation.outvars, body.jaxpr.outvars),
+            _stacked(operands, jaxprs.opened(body).invars),
+            _stacked(equation.outvars, jaxprs.opened(body).outvars),
         )
         carry = len(equation.outvars) - ys
         layout = _scan_layout(len(operands) - carry - xs + len(lifted), carry, xs, ys)
@@ -92,15 +92,15 @@ def _with_operands(equation: JaxprEqn) -> JaxprEqn:
 
 def _body(closed: Any) -> tuple[list[JaxprEqn], list[Any], Lifted]:
     if (known := _bodies.get(closed)) is None:
-        equations = map(_with_operands, closed.jaxpr.eqns)
-        known = _bodies[closed] = _lift(equations, closed.jaxpr.outvars, floats_only=True)
+        equations = map(_with_operands, jaxprs.opened(closed).eqns)
+        known = _bodies[closed] = _lift(equations, jaxprs.opened(closed).outvars, floats_only=True)
     return known
 
 
 def _taking(lifted: Lifted, closed: Any) -> Any:
     """The body `closed`, with `lifted` as its first inputs."""
     equations, outputs, _ = _body(closed)
-    inputs = [*lifted, *closed.jaxpr.invars]
+    inputs = [*lifted, *jaxprs.opened(closed).invars]
     return jaxprs.replace(closed, invars=inputs, eqns=equations, outvars=outputs)
 
 

@@ -47,7 +47,7 @@ def with_all_digits(
         traced = traced - expected
     else:
         found = trace(traced)
-    needed = _computed_with(found[0].jaxpr, leaves, traced) if wide & traced else set()
+    needed = _computed_with(jaxprs.opened(found[0]), leaves, traced) if wide & traced else set()
     if needed and (exact := unless_refused(lambda: trace(traced - needed))):
         if needs is not None:
             needs |= needed

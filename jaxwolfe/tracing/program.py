@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh
 
-from jaxwolfe.backend.jaxprs import Jaxpr, Var
+from jaxwolfe.backend.jaxprs import Jaxpr, Var, opened
 from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import PyTree, T
 from jaxwolfe.inputs import conversion, integers, trees
@@ -38,6 +38,11 @@ class Program:
         self, jaxpr: Jaxpr, tag: Hashable = None, retag: Callable[[], Hashable] | None = None
     ) -> None:
         self.jaxpr, self.structure, self.tag, self._retag = jaxpr, structure_of(jaxpr), tag, retag
+        self._precision = jax.default_matmul_precision.value
+
+    def precision(self) -> contextlib.AbstractContextManager[None]:
+        """The precision of products that it was traced with. Its custom derivatives come later."""
+        return jax.default_matmul_precision(self._precision)
 
     @property
     def has_custom_derivatives(self) -> bool:
@@ -55,12 +60,16 @@ class Program:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 
     def __hash__(self) -> int:
-        return hash((self.structure, self.tag))
+        return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Program):
             return NotImplemented
-        return (self.structure, self.tag) == (other.structure, other.tag)
+        return self._key == other._key
+
+    @property
+    def _key(self) -> Hashable:
+        return self.structure, self.tag, self._precision
 
 
 def is_eager() -> bool:
@@ -114,10 +123,10 @@ def stage(
         closed, (given, note) = precision.with_all_digits(trace, leaves, traced, needs_digits)
     finally:
         _staging_eagerly.reset(token)
-    integers.check_seeds(closed.jaxpr)
+    integers.check_seeds(opened(closed))
     if any(isinstance(const, jax.Ref) for const in closed.consts):
         closed = with_refs_read(make_jaxpr, closed)
-    jaxpr, count = closed.jaxpr, len(jax.tree.leaves(arguments))
+    jaxpr, count = opened(closed), len(jax.tree.leaves(arguments))
     data = dict(
         zip([*jaxpr.invars[count:], *jaxpr.constvars], [*given, *closed.consts], strict=True)
     )

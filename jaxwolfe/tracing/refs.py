@@ -11,9 +11,10 @@ from jaxwolfe.backend.jaxprs import JaxprEqn, Var
 
 def with_refs_read(make_jaxpr: Callable[..., Any], closed: Any) -> Any:
     """The jaxpr `closed`, with the present contents of each ref as a constant in its place."""
-    consts = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+    jaxpr = jaxprs.opened(closed)
+    consts = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     contents = {name: const[...] for name, const in consts.items() if isinstance(const, jax.Ref)}
-    for equation in closed.jaxpr.eqns:
+    for equation in jaxpr.eqns:
         takes_one = any(isinstance(atom, Var) and atom in contents for atom in equation.invars)
         if takes_one and _may_write(equation):
             raise ValueError(
@@ -23,7 +24,7 @@ def with_refs_read(make_jaxpr: Callable[..., Any], closed: Any) -> Any:
 
     def on_copies(*inputs: Any) -> list[Any]:
         copies = {name: jax.new_ref(content) for name, content in contents.items()}
-        return jax.core.eval_jaxpr(closed.jaxpr, list((consts | copies).values()), *inputs)
+        return jax.core.eval_jaxpr(jaxpr, list((consts | copies).values()), *inputs)
 
     return make_jaxpr(on_copies, *closed.in_avals)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxwolfe.backend import cache
+from jaxwolfe.backend import cache, mesh_axes
 from jaxwolfe.backend.transforms import derivative_order, is_staging
 from jaxwolfe.common import PyTree, is_traced, pytree_class, static
 from jaxwolfe.inputs import trees
@@ -87,10 +87,15 @@ def _derivatives(function: Callable[..., Any], args: Any, fixed: tuple[int, ...]
 
 def call_compiled(function: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:
     """`function(arguments)`, with its compiled code reused outside `jit`."""
+
+    def on_mesh(arguments: PyTree) -> PyTree:
+        with mesh_axes.on_mesh_of(arguments):
+            return function(arguments)
+
     if is_staging():
-        return function(arguments)
+        return on_mesh(arguments)
     program, data, skeleton = stage(
-        lambda arguments, _: trees.split(function(arguments), trees.is_array), arguments
+        lambda arguments, _: trees.split(on_mesh(arguments), trees.is_array), arguments
     )
     return skeleton.fill(_run(Whole(program=program), [*jax.tree.leaves(arguments), *data]))
 

@@ -41,7 +41,7 @@ def fits(function: Any, *args: Any) -> bool:
     """Whether the jitted `function` can be one kernel."""
     if not _is_available():
         return False
-    return all(map(_is_plain, jaxprs.equations(function.trace(*args).jaxpr.jaxpr)))
+    return all(map(_is_plain, jaxprs.equations(jaxprs.opened(function.trace(*args).jaxpr))))
 
 
 def call(function: Callable[..., T], *args: Any) -> T:
