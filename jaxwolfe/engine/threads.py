@@ -23,7 +23,7 @@ from jaxwolfe.tracing.program import Program
 MIN_SHARE, MAX_TURNS = 1024, 8
 """A share costs a call, and must keep a pool of lanes busy."""
 
-SLOW_WORK, SLOW_SHARE = 1e6, 32
+SLOW_WORK, SLOW_SHARE = 3e6, 32
 """Problems of this much work go in shares of at most this size, unless a pool would pay. A share
 cannot be interrupted, so one that has begun runs on after Ctrl-C."""
 

@@ -84,8 +84,9 @@ def split_params(params: PyTree, *, promote_integers: bool) -> tuple[Leaves, Ske
         flags += map(is_inexact_array if is_model else in_container, jax.tree.leaves(node))
     leaves, skeleton = split(params, flags)
     if not leaves:
-        hint = " Not optax.tree.map_params, but init(sharded_params) gives a sharded state."
-        hint *= "Placeholder" in type(params).__name__
+        hint = ""
+        if "Placeholder" in type(params).__name__:
+            hint = " In place of optax.tree.map_params, call init on sharded params."
         raise ValueError(
             f"params must hold at least one floating-point array, got {params!r}.{hint}"
         )
