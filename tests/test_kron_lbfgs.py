@@ -18,6 +18,7 @@ from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.common import pytree_class, static
 from jaxwolfe.directions.rule import Rule
 from jaxwolfe.linalg import eigenbasis
+from jaxwolfe.objective.layout import Layout
 from tests.cases import assert_trees_equal, train
 
 
@@ -217,8 +218,8 @@ class Masked(Rule):
     rate: float
     layout: object = static(default=None)
 
-    def with_layout(self, layout):
-        return dataclasses.replace(self, layout=layout)
+    def for_params(self, params, skeleton):
+        return dataclasses.replace(self, layout=Layout.of(params, skeleton))
 
     def direction(self, memory, context):
         grad = self.layout.unpack(context.grad)

@@ -41,13 +41,16 @@ def test_lists_are_arrays():
     np.testing.assert_array_equal(sweep(lambda _: 1.5)([1, 2]), [1.5, 1.5])
 
 
-def test_ctrl_c_does_not_wait_for_the_rest():
+def test_ctrl_c_does_not_wait_for_the_rest(request):
+    # A process that was started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     begun, released, ended = [], threading.Event(), threading.Event()
 
     def slow(rows):
         begun.append(len(rows))
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        released.wait(20)
+        released.wait(0 if ended.is_set() else 20)
         ended.set()
         return rows
 
