@@ -45,14 +45,16 @@ def within(equation: JaxprEqn) -> Iterator[JaxprEqn]:
 
 
 def is_elementwise(equation: JaxprEqn) -> bool:
-    """Whether each entry of the results surely depends only on the same entry of the operands.
+    """Whether each entry of the results depends only on the same entry of the operands.
 
-    That holds for a primitive that needs no parameter, such as an axis, and takes scalars too. So
-    this needs no list, and serves for the primitives of any later JAX.
+    That holds for a primitive that names no axis, and takes scalars too. So this needs no list,
+    and serves for the primitives of any later JAX.
     """
     kinds: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    is_bare = all(param is None for param in equation.params.values()) and not equation.effects
-    if not is_bare or len({kind.shape for kind in kinds} - {()}) > 1:
+    has_axis = any(word in name for name in equation.params for word in ("axis", "axes", "dim"))
+    if has_axis or bodies(equation) or equation.effects:
+        return False
+    if len({kind.shape for kind in kinds} - {()}) > 1:
         return False
     scalars = [jax.ShapeDtypeStruct((), kind.dtype) for kind in kinds[: len(equation.invars)]]
     try:
