@@ -68,13 +68,15 @@ pictures: $(VENV)/installed-test
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# The plugin must have the version of jaxlib. A real GPU also needs CUDA's libraries.
+# JAX must have the plugin's version, and the plugin may come out later. So the plugin goes first.
+# A real GPU also needs CUDA's libraries.
 $(GPU_VENV)/installed-bench: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[bench,test]"
-	version=$$($(GPU_VENV)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
 	$(GPU_VENV)/bin/python -m pip install --quiet nvidia-cuda-nvcc-cu12 \
-		"jax-cuda12-plugin$(if $(HAS_GPU),[with-cuda])==$$version" "jax-cuda12-pjrt==$$version"
+		"jax-cuda12-plugin$(if $(HAS_GPU),[with-cuda])"
+	version=$$($(GPU_VENV)/bin/python -m pip show jax-cuda12-plugin | sed -n "s/^Version: //p"); \
+	$(GPU_VENV)/bin/python -m pip install --quiet --editable ".[bench,test]" \
+		"jax==$$version" "jaxlib==$$version"
 	touch $@
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
