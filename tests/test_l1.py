@@ -161,3 +161,29 @@ def test_bad_weights():
     fits = jax.vmap(lasso)(np.array([-1.0, np.nan, 0.2]))
     assert list(fits.status) == [Status.STALLED, Status.STALLED, Status.SUCCESS]
     assert not np.any(fits.params["w"][:2])
+
+
+@pytest.mark.slow
+def test_a_stiff_loss_does_not_keep_pulling_weights_off_0():
+    """With counts of 1e5 to 1e6, these take over twice the evaluations with no proportioning."""
+    rng = np.random.default_rng(7)
+    x = rng.normal(size=(20, 100, 200))
+    log_rates = x[..., :3] @ [4, 3, -2]
+    chosen = np.flatnonzero(np.abs(log_rates.max(1) / np.log(10) - 5.4) < 0.4)[:4]
+    x, counts = x[chosen], rng.poisson(np.exp(log_rates[chosen])).astype(float)
+
+    def loss(params, x, counts):
+        log_rate = x @ params[0] + params[1]
+        return jnp.mean(jnp.exp(log_rate) - counts * log_rate)
+
+    def solve(data):
+        return jaxwolfe.minimize(loss, (np.zeros(200), 0.0), args=data, l1=(1.0, 0.0))
+
+    fits = jax.lax.map(solve, (x, counts))
+    with jax.enable_x64(False):
+        coarse = jax.lax.map(solve, (np.float32(x), np.float32(counts)))
+    weights, grad = fits.params[0], jax.vmap(jax.grad(loss))(fits.params, x, counts)[0]
+    assert fits.success.all() and coarse.success.all() and fits.num_evals.mean() < 3000
+    np.testing.assert_allclose(grad[weights != 0], -np.sign(weights[weights != 0]), atol=1e-3)
+    assert np.abs(grad[weights == 0]).max() <= 1
+    np.testing.assert_allclose(coarse.params[0], weights, atol=0.01)
