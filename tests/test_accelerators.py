@@ -69,6 +69,21 @@ def test_a_batch_of_solves_gives_what_a_cpu_gives(name, float32):
     assert np.abs(jax.vmap(lambda w, y: gradient(w, y, 23))(fits.params, LABELS)).max() < 1e-3
 
 
+@both_roundings
+@pytest.mark.slow
+def test_softmax_regressions_do_not_stall(bits, float32):
+    rng = np.random.default_rng(1)
+    labels = np.argmax(X @ rng.normal(size=(12, 10, 4)) / 3 + rng.gumbel(size=(12, 200, 4)), -1)
+
+    def loss(w, y, bits):
+        losses = optax.softmax_cross_entropy_with_integer_labels(product(X, w, bits), y)
+        return losses.mean() + 1e-3 * jnp.sum(w**2)
+
+    fits = jax.vmap(lambda y: minimize(lambda w: loss(w, y, bits), jnp.zeros((10, 4))))(labels)
+    assert fits.success.all()
+    assert np.abs(jax.vmap(jax.grad(loss), (0, 0, None))(fits.params, labels, 23)).max() < 1e-5
+
+
 @pytest.mark.slow
 def test_a_precision_that_the_user_has_set_stands(float32):
     with jax.default_matmul_precision("default"):

@@ -292,12 +292,46 @@ def test_fits_of_sharded_data(kind, is_set):
     assert_trees_close(found, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("factory", [jaxwolfe.bfgs, jaxwolfe.ssbroyden])
-def test_a_dense_solver_names_one_that_takes_sharded_parameters(factory):
-    start = jax.device_put(np.zeros(4), NamedSharding(make_mesh(), P("d")))
-    for call in (factory().init, lambda x: minimize(lambda x: jnp.sum(x**2), x, solver=factory())):
-        with pytest.raises(ValueError, match=r"jaxwolfe\.lbfgs\(\)"):
-            call(start)
+def bowl(w, decay=0.0):
+    return jnp.sum(jnp.cosh(w - np.sin(np.arange(12)).reshape(4, 3)) + decay * w**2)
+
+
+def three_steps(opt, w):
+    state = opt.init(w)
+    for _ in range(3):
+        updates, state = opt.update(jax.jit(jax.grad(bowl))(w), state, w, value_fn=bowl)
+        w = optax.apply_updates(w, updates)
+    return w
+
+
+WITH_SHARDED_PARAMETERS = {
+    "bfgs": lambda w: minimize(bowl, w, solver=jaxwolfe.bfgs()).params,
+    "newton": lambda w: minimize(bowl, w, solver=jaxwolfe.newton()).params,
+    "kron_lbfgs": lambda w: minimize(bowl, w, solver=jaxwolfe.kron_lbfgs()).params,
+    "ssbroyden": lambda w: three_steps(jaxwolfe.ssbroyden(), w),
+    "l1": lambda w: jaxwolfe.path(bowl, w, [1.0, 0.1], l1=lambda value: value).params[-1],
+}
+
+
+@pytest.mark.parametrize("is_set", [True, False])
+@pytest.mark.parametrize("name", WITH_SHARDED_PARAMETERS)
+@pytest.mark.slow
+def test_every_solver_takes_sharded_parameters(name, is_set):
+    solve, mesh, start = WITH_SHARDED_PARAMETERS[name], make_mesh(), np.zeros((4, 3))
+    with jax.set_mesh(mesh if is_set else None):
+        found = solve(jax.device_put(start, NamedSharding(mesh, P("d"))))
+    assert found.sharding.spec[0] == "d"
+    np.testing.assert_allclose(found, solve(start), atol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_sharded_solution():
+    def slope(start):
+        return jax.grad(lambda decay: minimize(bowl, start, args=(decay,)).params.sum())(0.1)
+
+    with jax.set_mesh(make_mesh()):
+        found = slope(jax.device_put(np.zeros((4, 3)), P("d")))
+    np.testing.assert_allclose(found, slope(np.zeros((4, 3))), rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree
 from jaxwolfe.directions import scales
 from jaxwolfe.directions.rule import Step
@@ -22,11 +21,6 @@ twenty, but keeps the weights of a network small."""
 def identity(solver: str, params: PyTree, most: int) -> jax.Array:
     """The matrix before any step, for a `solver` that takes at `most` so many unknowns."""
     size, dtype = vectors.size(params), vectors.scalar_dtype(params)
-    if mesh_axes.explicit_mesh(params) is not None:
-        raise ValueError(
-            f"{solver} keeps a dense matrix, and cannot take params that are sharded over explicit "
-            "mesh axes. Use jaxwolfe.lbfgs(), which keeps them sharded."
-        )
     if size > most:
         raise ValueError(
             f"{solver} keeps a dense matrix and takes at most {most} real unknowns, but params has "

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.branches import seldom
 from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions import two_loop
@@ -165,9 +166,9 @@ class KronLBFGS(Rule):
         return new, 1 / jnp.where(is_used, y_h_y, yy), is_used
 
     def _split(self, vector: Leaves) -> Leaves:
-        """The user's leaves. A complex one gets a last axis for its two parts."""
+        """The user's leaves, whole on each device. A complex one gets an axis for its two parts."""
         assert self.layout is not None
-        leaves = jax.tree.leaves(self.layout.unpack(vector))
+        leaves = jax.tree.leaves(self.layout.unpack(mesh_axes.gathered(vector)))
         return [jnp.stack([x.real, x.imag], -1) if jnp.iscomplexobj(x) else x for x in leaves]
 
     def _joined(self, leaves: Leaves, like: Leaves) -> Leaves:
@@ -176,7 +177,7 @@ class KronLBFGS(Rule):
             x if x.ndim == len(shape) else lax.complex(x[..., 0], x[..., 1])
             for x, shape in zip(leaves, self.layout.shapes, strict=True)
         ]
-        return self.layout.pack(whole, like)
+        return list(map(mesh_axes.sharded_like, self.layout.pack(whole, like), like))
 
 
 def rotation_costs(params: Leaves, max_axis: int) -> tuple[int, int]:

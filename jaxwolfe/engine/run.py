@@ -62,8 +62,8 @@ def _run_batch(batch: Batch, width: int | None) -> PyTree:
         return unbatched.run(batch.structure.unflatten(batch.leaves))
 
     # A queue would move sharded problems between devices, and needs a length that is known.
-    if (mesh := mesh_axes.explicit_mesh(batch.leaves)) is not None:
-        with jax.sharding.use_abstract_mesh(mesh):
+    if mesh_axes.explicit_mesh(batch.leaves) is not None:
+        with mesh_axes.on_mesh_of(batch.leaves):
             return pool.run_side_by_side(batch)
     if not isinstance(batch.size, int) or batch.size == 0:
         return pool.run_side_by_side(batch)

@@ -55,4 +55,4 @@ def as_one_vector(residuals: PyTree) -> jax.Array:
     if not any(map(np.size, leaves)):
         raise ValueError("There are no data to fit: fun returns no residuals.")
     # The model may run in shards, but a factorisation needs the whole of its Jacobian.
-    return vectors.ravel_real(mesh_axes.gathered(list(map(conversion.as_inexact, leaves))))[0]
+    return vectors.ravel_real(list(map(conversion.as_inexact, leaves)))[0]

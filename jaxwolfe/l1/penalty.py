@@ -54,7 +54,7 @@ def split(params: Leaves, weights: Leaves, box: Box | None) -> tuple[Leaves, Lea
     """
 
     def of_leaf(x: jax.Array, weight: jax.Array, low: Any, high: Any) -> tuple[Any, ...]:
-        low, high = (jnp.zeros_like(weight) + side for side in (low, high))
+        low, high = (jnp.zeros_like(x.real) + side for side in (low, high))
         if jnp.iscomplexobj(x):
             return x, jnp.zeros_like(weight), low, high, jnp.all(weight == 0)
         is_free, is_removed = weight == 0, weight == jnp.inf

@@ -46,6 +46,7 @@ class Deferred(NamedTuple):
         """`factor` times this matrix, plus these outer products. There must be room for them."""
 
         def put(slots: jax.Array, new: jax.Array) -> jax.Array:
+            slots += jnp.zeros_like(new[:1])  # Both must be on the mesh of sharded parameters.
             return jax.lax.dynamic_update_slice_in_dim(slots, new, self.used, 0)
 
         return self._replace(

@@ -141,16 +141,16 @@ def distance(a: PyTree, b: PyTree) -> Scalar:
 
 
 def ravel_real(tree: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
-    """`tree` as one real vector, and the function back to a widened tree."""
+    """`tree` as one real vector on each device, and the function back to a widened tree."""
     leaves, structure = jax.tree.flatten(widen(tree))
-    dtype, dtypes = scalar_dtype(leaves), [leaf.dtype for leaf in leaves]
-    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves]
+    dtype, whole = scalar_dtype(leaves), mesh_axes.gathered(leaves)
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in whole]
     flat, unravel = ravel_pytree(jax.tree.map(lambda part: part.astype(dtype), parts))
 
     def restore(vector: jax.Array) -> PyTree:
         joined = [jax.lax.complex(*p) if len(p) == 2 else p[0] for p in unravel(vector)]
         return jax.tree.unflatten(
-            structure, [x.astype(d) for x, d in zip(joined, dtypes, strict=True)]
+            structure, map(mesh_axes.sharded_like, cast_like(joined, leaves), leaves)
         )
 
     return flat, restore
