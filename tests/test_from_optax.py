@@ -145,3 +145,16 @@ def test_a_direction_that_reads_the_loss_needs_it_in_a_loop():
     solver, grad = from_optax(optax.polyak_sgd()), jax.grad(loss)(START)
     with pytest.raises(TypeError, match="value="):
         solver.update(grad, solver.init(START), START, value_fn=loss)
+
+
+def test_a_projection_beside_a_mask_freezes_nothing():
+    mask, target = np.array([1.0, 1.0, 0.0]), np.array([1.0, 2.0, 3.0])
+    masked = optax.stateless(lambda updates, _: mask * updates)
+    direction = optax.chain(masked, optax.sgd(1.0), optax.keep_params_nonnegative())
+    fit = jaxwolfe.minimize(
+        lambda x: jnp.sum((x - target) ** 2),
+        np.array([0.0, 1.0, 1.0]),
+        solver=jaxwolfe.from_optax(direction),
+    )
+    assert fit.success
+    np.testing.assert_allclose(fit.params, [1, 2, 1], atol=1e-6)

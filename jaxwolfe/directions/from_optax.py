@@ -89,8 +89,9 @@ class Traced(Rule):
     def frozen(self, params: Leaves) -> list[Any]:
         """Whole leaves whose updates depend on nothing, as under `optax.set_to_zero`.
 
-        If the transformation holds an array, that may be a mask. Then a trial update shows which
-        entries it holds back. A whole leaf of zeros would not do, since a schedule may start at 0.
+        If the transformation holds an array, that may be a mask. Then trial updates show which
+        entries it holds back, both ways: a projection holds one back in one direction only. A whole
+        leaf of zeros would not do, since a schedule may start at 0.
         """
         jaxpr, count = self.update.jaxpr, len(params)
         facts: list[bool | None] = [True] * (len(jaxpr.invars) - len(self.update_data))
@@ -99,10 +100,14 @@ class Traced(Rule):
         if not any(map(jnp.ndim, [*self.init_data, *self.update_data])):
             return whole
         params = jax.lax.stop_gradient(vectors.widen(params))
-        grad = [jnp.ones_like(leaf) for leaf in params]
-        given = *params, *grad, *self._first_state(params), vectors.dot(grad, grad)
-        updates = self.update(*given, *self.update_data)[:count]
-        return [flag or (u == 0) & jnp.any(u != 0) for flag, u in zip(whole, updates, strict=True)]
+
+        def moves(sign: float) -> Leaves:
+            grad = [jnp.full_like(leaf, sign) for leaf in params]
+            given = *params, *grad, *self._first_state(params), vectors.dot(grad, grad)
+            return [update != 0 for update in self.update(*given, *self.update_data)[:count]]
+
+        moving = map(jnp.logical_or, moves(1), moves(-1))
+        return [flag or ~each & jnp.any(each) for flag, each in zip(whole, moving, strict=True)]
 
     def blank(self, params: Leaves) -> Memory:
         due, starts_over = jnp.ones((), bool), jnp.ones((), bool)
