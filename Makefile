@@ -22,7 +22,7 @@ test-slow: $(VENV)/installed-test
 	$(QUICKLY_COMPILED) -m slow $(ARGS)
 
 # The slow tests of what leans on JAX's internals. The others are about arithmetic.
-INTERNALS := batching checkpoints checkpoints_0_3 data_parallel derivatives devices eager inputs reuse threads
+INTERNALS := batching checkpoints checkpoints_0_3 checkpoints_0_4 data_parallel derivatives devices eager inputs reuse threads
 test-internals: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 -m slow $(INTERNALS:%=tests/test_%.py)
 

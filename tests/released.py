@@ -34,9 +34,18 @@ def optimizers():
     return {"solvers": solvers, "searches": searches, "bounded": bounded}
 
 
-def step(opt, params, state):
+def step(opt, params, state, loss=loss):
     updates, state = opt.update(jax.grad(loss)(params), state, params, value_fn=loss)
     return optax.apply_updates(params, updates), state
+
+
+def advanced(opt, run, count=6, loss=loss):
+    """`run`, a dict of params and state, after `count` steps."""
+
+    def one(run, _):
+        return dict(zip(("params", "state"), step(opt, **run, loss=loss), strict=True)), None
+
+    return jax.lax.scan(one, run, length=count)[0]
 
 
 def results():

@@ -15,7 +15,7 @@ from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
 from tests.cases import assert_trees_close, assert_trees_equal
-from tests.released import LOWER, START, loss, step
+from tests.released import LOWER, START, advanced, loss
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -28,13 +28,6 @@ OPTIMIZERS = {
     "armijo_adam": jaxwolfe.armijo_adam(100, b1=0.8),
 }
 SOLVES = {"ssbroyden": {"solver": jaxwolfe.ssbroyden()}, "l1": {"l1": 0.01}}
-
-
-def advanced(opt, run, count=6):
-    def one(run, _):
-        return dict(zip(("params", "state"), step(opt, **run), strict=True)), None
-
-    return jax.lax.scan(one, run, length=count)[0]
 
 
 def fresh_runs():
