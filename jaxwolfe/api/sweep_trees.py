@@ -1,7 +1,6 @@
 """Which leaves of a sweep's arguments are mapped, and which of its results get a batch axis."""
 
 import sys
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -79,7 +78,7 @@ def _lists_as_arrays(tree: PyTree) -> PyTree:
         return conversion.is_sequence(node) and (type(node) is list or np.ndim(node[0]) == 0)
 
     def is_leaf(node: Any) -> bool:
-        return is_numbers(node) or not isinstance(node, Mapping | list | tuple)
+        return is_numbers(node) or trees.is_no_container(node)
 
     def converted(node: Any) -> Any:
         return conversion.as_array("A mapped argument", node) if is_numbers(node) else node

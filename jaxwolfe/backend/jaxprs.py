@@ -47,9 +47,11 @@ def within(equation: JaxprEqn) -> Iterator[JaxprEqn]:
 def is_elementwise(equation: JaxprEqn) -> bool:
     """Whether each entry of the results depends only on the same entry of the operands.
 
-    That holds for a primitive that names no axis, and takes scalars too. So this needs no list,
-    and serves for the primitives of any later JAX.
+    Beyond those that we list, that holds for a primitive that names no axis, and takes scalars
+    too. So it serves for the primitives of any later JAX.
     """
+    if equation.primitive.name in primitives.ELEMENTWISE:
+        return True
     kinds: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     has_axis = any(word in name for name in equation.params for word in ("axis", "axes", "dim"))
     if has_axis or bodies(equation) or equation.effects:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.backend import jaxprs, mesh_axes, primitives
+from jaxwolfe.backend import jaxprs, mesh_axes
 from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn, Var
 
 MIXED = -1
@@ -77,8 +77,6 @@ def _moved(equation: Any, place: int, axis: int) -> int:
         return MIXED if axis in gone else axis - sum(other < axis for other in gone)
 
     match name:
-        case _ if name in primitives.ELEMENTWISE:
-            return axis
         case "slice" | "dynamic_slice" | "split" | "concatenate":
             return axis  # Along the axis itself the size changes, which the caller sees.
         case "broadcast_in_dim":

@@ -117,7 +117,7 @@ def _linearise(objective: Squares, x: jax.Array, scale: Scalar, box: Box | None)
     def with_care() -> tuple[Linear, jax.Array]:
         mended = jacobian.mended(function, x, outputs, columns, box)
         linear, grad = scaled(
-            qr.measured_safely(weighted(mended)), functools.partial(_times, mended)
+            qr.measured_safely(weighted(mended)), functools.partial(dense.times, mended)
         )
         if not objective.model.structure.may_lack_forward_mode:
             test = functools.partial(jacobian.enters_linearly, function, x, mended, box)
@@ -138,7 +138,7 @@ def _linearise(objective: Squares, x: jax.Array, scale: Scalar, box: Box | None)
         outputs, columns, aux = jacobian.linearise(objective.model, function, x)
         columns = lax.optimization_barrier(columns)  # Or XLA computes them again for each use.
         found, in_range = qr.measured(weighted(columns))
-        usual = scaled(found, functools.partial(_times, columns))
+        usual = scaled(found, functools.partial(dense.times, columns))
         linear, grad = seldom(
             ~in_range | ((scale == 0) & is_small(usual[0]).any()), with_care, usual
         )
@@ -149,10 +149,6 @@ def _linearise(objective: Squares, x: jax.Array, scale: Scalar, box: Box | None)
         nothing, times = jnp.zeros_like(x)[:, None][:, :0], lambda vector: pull_back(vector)[0]
         linear, grad = scaled(qr.Jacobian(nothing, _lengths(times, loss, outputs), nothing), times)
     return Point([x], loss.value(outputs, linear.scale.astype(outputs.dtype)), [grad], aux, linear)
-
-
-def _times(columns: jax.Array, vector: jax.Array) -> jax.Array:
-    return dense.times(columns, vector)
 
 
 def _first_scale(size: Scalar, length: Scalar) -> Scalar:

@@ -79,7 +79,7 @@ def split_params(params: PyTree, *, promote_integers: bool) -> tuple[Leaves, Ske
     in_container = _is_number if promote_integers else is_inexact
 
     flags: list[bool] = []
-    for node in jax.tree.leaves(params, is_leaf=_is_no_container):
+    for node in jax.tree.leaves(params, is_leaf=is_no_container):
         is_model = has_weights and not _is_number(node)
         flags += map(is_inexact_array if is_model else in_container, jax.tree.leaves(node))
     leaves, skeleton = split(params, flags)
@@ -107,10 +107,10 @@ def _with_arrays(start: PyTree) -> PyTree:
         is_unsigned = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.unsignedinteger)
         return conversion.as_floats(leaf) if is_unsigned and (is_alone or leaf.ndim == 0) else leaf
 
-    return jax.tree.map(converted, start, is_leaf=_is_no_container)
+    return jax.tree.map(converted, start, is_leaf=is_no_container)
 
 
-def _is_no_container(node: Any) -> bool:
+def is_no_container(node: Any) -> bool:
     return not isinstance(node, Mapping | list | tuple)
 
 

@@ -14,7 +14,7 @@ from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree
 from jaxwolfe.derivatives.tangents import tangent
 from jaxwolfe.inputs import trees
-from jaxwolfe.tracing.program import Program, stage
+from jaxwolfe.tracing.program import Program, stage_whole
 
 LARGE, MAX_BYTES = 1 << 20, 1 << 28
 """Problems that take the first number of bytes each run in rounds that take at most the second."""
@@ -24,10 +24,7 @@ def in_rounds(function: Callable[[PyTree], PyTree], arguments: PyTree, size: int
     """`function(arguments)`, which takes `size` bytes. A derivative is batched as a whole."""
     if size < LARGE:
         return function(arguments)
-    program, data, frame = stage(
-        lambda arguments, _: trees.split(function(arguments), trees.is_array), arguments
-    )
-    inputs = [*jax.tree.leaves(arguments), *data]
+    program, inputs, frame = stage_whole(function, arguments)
     if program.jaxpr.effects or mesh_axes.explicit_mesh(inputs) is not None:
         return frame.fill(program(*inputs))
 

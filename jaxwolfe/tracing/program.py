@@ -138,3 +138,13 @@ def stage(
     invars = [*jaxpr.invars[:count], *read]
     jaxpr = jaxpr.replace(constvars=[], invars=invars, eqns=equations, outvars=outputs)
     return Program(with_own_buffers(jaxpr)), [data[variable] for variable in read], note
+
+
+def stage_whole(
+    function: Callable[[PyTree], PyTree], arguments: PyTree
+) -> tuple[Program, list[Any], trees.Skeleton]:
+    """The program of `function(arguments)`, all its inputs, and the skeleton of its result."""
+    program, data, skeleton = stage(
+        lambda arguments, _: trees.split(function(arguments), trees.is_array), arguments
+    )
+    return program, [*jax.tree.leaves(arguments), *data], skeleton

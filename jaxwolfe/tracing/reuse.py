@@ -10,7 +10,7 @@ from jaxwolfe.backend import cache, mesh_axes
 from jaxwolfe.backend.transforms import derivative_order, is_staging
 from jaxwolfe.common import PyTree, is_traced, pytree_class, static
 from jaxwolfe.inputs import trees
-from jaxwolfe.tracing.program import Program, stage
+from jaxwolfe.tracing.program import Program, stage_whole
 from jaxwolfe.tracing.structure import structure_of
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -94,10 +94,8 @@ def call_compiled(function: Callable[[PyTree], PyTree], arguments: PyTree) -> Py
 
     if is_staging():
         return on_mesh(arguments)
-    program, data, skeleton = stage(
-        lambda arguments, _: trees.split(on_mesh(arguments), trees.is_array), arguments
-    )
-    return skeleton.fill(_run(Whole(program=program), [*jax.tree.leaves(arguments), *data]))
+    program, inputs, skeleton = stage_whole(on_mesh, arguments)
+    return skeleton.fill(_run(Whole(program=program), inputs))
 
 
 @differentiable()
