@@ -45,28 +45,23 @@ plugins:
 nav:
   - index.md
   - Tutorials:
+      - line-search.md
+      - minibatches.md
       - pde.md
-      - training-loop.md
       - hyperparameter-sweep.md
       - curve-fits.md
   - Guides:
       - choosing.md
       - statuses.md
       - optax.md
-      - loop-recipes.md
-      - warm-starts.md
-      - data.md
-      - bounds.md
-      - sparse-models.md
-      - least-squares.md
-      - fit-recipes.md
-      - derivatives.md
       - models.md
+      - constraints.md
+      - warm-starts.md
+      - derivatives.md
       - sweeps.md
-      - training-sweeps.md
+      - accelerators.md
       - migrating.md
   - Background:
-      - wolfe-conditions.md
       - benchmarks.md
       - design.md
   - reference.md

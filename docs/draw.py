@@ -41,5 +41,5 @@ if __name__ == "__main__":
     with contextlib.chdir(DOCS / "images"):
         draw_speed()
         runpy.run_path(str(DOCS.parent / "examples" / "elastic_net.py"))
-        for name in ("pde", "training-loop", "hyperparameter-sweep", "curve-fits", "fit-recipes"):
+        for name in ("line-search", "minibatches", "pde", "hyperparameter-sweep", "curve-fits"):
             run_page(DOCS / f"{name}.md")

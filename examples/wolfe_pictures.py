@@ -1,4 +1,4 @@
-"""Draws the pictures of docs/wolfe-conditions.md into the folder given, by default docs/images."""
+"""Draws the Wolfe conditions for docs/line-search.md, into the folder given or else docs/images."""
 
 import sys
 from pathlib import Path

@@ -27,10 +27,10 @@ def run(name, x64=False):
 
 
 def test_demo(capsys):
-    losses = run("demo", x64=True)["losses"]
-    assert losses["jaxwolfe.ssbroyden()"] < losses["optax.lbfgs()"] / 100
-    rows = [line.split()[-3:] for line in capsys.readouterr().out.splitlines()[-5:]]
-    assert rows == [rows[0]] * 5
+    errors = run("demo", x64=True)["errors"]
+    assert errors["jaxwolfe.ssbroyden()"] < errors["optax.lbfgs()"] / 10
+    rows = [line.split()[-3:] for line in capsys.readouterr().out.splitlines() if "×" in line]
+    assert rows == [rows[0]] * 6
     assert rows[0][0] == "256"
 
 

@@ -3,7 +3,7 @@
 The first form is the one that compiles best: the start as given, floats for integers, and every
 number traced. If the function refuses it, one thing at a time is changed: first what the error
 names, then the rest. A change that takes the function further is kept. So a typo, which no change
-moves, costs at most four runs. docs/data.md gives the rule for users.
+moves, costs at most four runs. docs/models.md gives the rule for users.
 """
 
 import enum
