@@ -180,3 +180,41 @@ def test_the_switch_and_flags_that_bring_in_more_libraries_turn_it_off(name, val
     assert kernel.fits(jax.jit(rosenbrock), STARTS[0])
     monkeypatch.setenv(name, value)
     assert not kernel.fits(jax.jit(rosenbrock), STARTS[0])
+
+
+@pytest.mark.parametrize("columns", [1, 20, 1000])
+def test_the_largest_matrix_that_is_let_through(columns):
+    rows = min((kernel.MAX_MATRIX - 1) // columns, kernel.LIBRARY_SIZE - 1)
+    matrix = np.random.default_rng(0).normal(size=(rows, columns))
+
+    def loss(w):
+        return jnp.sum((matrix @ w - 1) ** 2) + jnp.sum(w**2)
+
+    assert kernel.fits(jax.jit(jax.grad(loss)), np.zeros(columns))
+    exact = np.linalg.solve(matrix.T @ matrix + np.eye(columns), matrix.sum(0))
+    np.testing.assert_allclose(minimize(loss, np.zeros(columns)).params, exact, atol=1e-7)
+
+
+def ridge(w):
+    return jnp.sum((STARTS @ w - 1) ** 2)
+
+
+ridge_with_a_rule = jax.custom_vjp(ridge)
+ridge_with_a_rule.defvjp(lambda w: (ridge(w), w), lambda w, g: (g * 2 * (STARTS @ w - 1) @ STARTS,))
+WITH_VECTOR_PRODUCTS = {
+    "plain": lambda w: minimize(ridge, w, solver=jaxwolfe.ssbroyden()),
+    "in a loop": lambda w: minimize(lambda w: lax.map(ridge, jnp.stack([w, w])).sum(), w),
+    "custom_vjp": lambda w: minimize(ridge_with_a_rule, w),
+    "newton": lambda w: minimize(ridge, w, solver=jaxwolfe.newton()),
+    "fit": lambda w: jaxwolfe.least_squares(lambda w: STARTS @ w - 1, w),
+}
+
+
+@pytest.mark.skipif(jax.__version_info__ < (0, 12, 2), reason="Such a product is quick anyway.")
+@pytest.mark.parametrize("name", WITH_VECTOR_PRODUCTS)
+def test_a_product_with_a_vector_names_its_algorithm(name):
+    lowered = jax.jit(WITH_VECTOR_PRODUCTS[name]).lower(jnp.zeros(3))
+    products = [line for line in lowered.as_text().splitlines() if "dot_general" in line]
+    assert products and all("accumulation_type = f64" in line for line in products)
+    exact = np.linalg.lstsq(STARTS, np.ones(5))[0]
+    np.testing.assert_allclose(lowered.compile()(jnp.zeros(3)).params, exact, atol=1e-6)

@@ -11,9 +11,9 @@ from jaxwolfe.engine.problem import Problem
 from jaxwolfe.objective.objective import Point
 
 
-def is_small(problem: Problem) -> bool:
+def is_small(problem: Problem, max_matrix: int = kernel.MAX_MATRIX) -> bool:
     """Whether the whole loop, objective and all, can be one kernel."""
-    return kernel.fits(run_plainly, problem, None)
+    return kernel.fits(run_plainly, problem, None, max_matrix=max_matrix)
 
 
 def run(problem: Problem, state: Any = None) -> PyTree:

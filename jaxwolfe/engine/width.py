@@ -53,8 +53,9 @@ class _Bytes(NamedTuple):
 
 def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
     """The width for `size` problems like `problem`. `mapped` flags the leaves that differ."""
-    if unbatched.is_small(problem):
-        return 1  # One kernel for the whole batch is quicker than a pool, to compile and to run.
+    # One kernel for the whole batch is quicker than a pool, unless lanes could share a matrix.
+    if unbatched.is_small(problem, max_matrix=kernel.LIBRARY_SIZE):
+        return 1
     own, _, shared, state = _measure(problem, mapped)
     # A call to the host costs the same for one lane as for many.
     calls_back = problem.objective.program.structure.has_any(primitives.PURE_CALLBACKS)

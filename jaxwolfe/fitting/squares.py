@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.backend.cpu import kernel, trigonometry
+from jaxwolfe.backend.cpu import kernel, trigonometry, vector_products
 from jaxwolfe.common import Flag, Leaves, Scalar, pytree_class, static
 from jaxwolfe.fitting import jacobian, qr
 from jaxwolfe.fitting.losses import Loss
@@ -95,7 +95,8 @@ class Squares(Objective):
 
 def _outputs(objective: Squares, x: jax.Array) -> tuple[jax.Array, Leaves]:
     jaxpr = trigonometry.without_repeats(objective.model.jaxpr)
-    _, *aux, outputs = jax.core.eval_jaxpr(jaxpr, [], x, *objective.data)
+    evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, [], x, *objective.data)
+    _, *aux, outputs = vector_products.quickened(evaluate)
     return outputs, aux
 
 

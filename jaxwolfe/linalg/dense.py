@@ -6,6 +6,7 @@ import jax.scipy.linalg
 from jax import lax
 
 from jaxwolfe.backend import memory
+from jaxwolfe.backend.cpu.vector_products import full_precision
 from jaxwolfe.backend.platforms import barrier_on_cpu
 
 MAX_BY_HAND = 16
@@ -85,7 +86,7 @@ def row_of(array: jax.Array, index: jax.Array) -> jax.Array:
 
 def times(a: jax.Array, b: jax.Array) -> jax.Array:
     """a·b, with all its digits on an accelerator too."""
-    return jnp.matmul(a, b, precision="highest")
+    return jnp.matmul(a, b, precision=full_precision(a, b))
 
 
 def identity_like(vector: jax.Array) -> jax.Array:

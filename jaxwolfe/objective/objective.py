@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.backend import collectives, mesh_axes
-from jaxwolfe.backend.cpu import trigonometry
+from jaxwolfe.backend.cpu import trigonometry, vector_products
 from jaxwolfe.backend.jaxprs import Jaxpr
 from jaxwolfe.common import Flag, Leaves, Scalar, is_traced, pytree_class, static
 from jaxwolfe.linalg import vectors
@@ -179,17 +179,19 @@ def _evaluate(
         value, *aux = jax.core.eval_jaxpr(jaxpr, [], *params, *objective.data)
         return value if scale is None else scale * value, (value, aux)
 
-    if not with_grad:
-        value, aux = function(params)[1]
-        return Point(params, value, None, aux)
+    def outputs() -> tuple[Leaves | None, tuple[Scalar, Leaves]]:
+        if with_grad:
+            return jax.grad(function, has_aux=True)(params)
+        return None, function(params)[1]
+
     try:
         with objective.program.precision():
-            grad, (value, aux) = jax.grad(function, has_aux=True)(params)
+            grad, (value, aux) = vector_products.quickened(outputs)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" in str(error):
             error.add_note("Wrap the objective in jaxwolfe.forward_mode to use forward mode.")
         raise
-    if scale is not None:
+    if scale is not None and grad is not None:
         grad = [leaf * (1 / scale).astype(leaf.dtype) for leaf in grad]
     return Point(params, value, vectors.conj(grad), aux)
 

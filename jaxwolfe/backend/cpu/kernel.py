@@ -37,11 +37,18 @@ LIBRARY_SIZE = 4096
 """XLA hands a reduction of this many elements to a library."""
 
 
-def fits(function: Any, *args: Any) -> bool:
+MAX_MATRIX = 1 << 16 if jax.__version_info__ >= (0, 12, 2) else LIBRARY_SIZE
+"""A matrix with fewer entries is multiplied by a vector in the kernel. Before JAX 0.12.2, XLA
+either needs a library for that or makes such kernels unasked.
+A larger one gains from several cores."""
+
+
+def fits(function: Any, *args: Any, max_matrix: int = MAX_MATRIX) -> bool:
     """Whether the jitted `function` can be one kernel."""
     if not _is_available():
         return False
-    return all(map(_is_plain, jaxprs.equations(jaxprs.opened(function.trace(*args).jaxpr))))
+    equations = jaxprs.equations(jaxprs.opened(function.trace(*args).jaxpr))
+    return all(_is_plain(equation, max_matrix) for equation in equations)
 
 
 def call(function: Callable[..., T], *args: Any) -> T:
@@ -79,7 +86,7 @@ def _is_available() -> bool:
     return wanted and is_on_one_cpu() and not more_libraries
 
 
-def _is_plain(equation: JaxprEqn) -> bool:
+def _is_plain(equation: JaxprEqn, max_matrix: int) -> bool:
     name = equation.primitive.name
     operands: list[Any] = [atom.aval for atom in equation.invars]
     if not all(getattr(operand, "dtype", None) in DTYPES for operand in operands):
@@ -88,5 +95,6 @@ def _is_plain(equation: JaxprEqn) -> bool:
         return False  # A product of two matrices goes to a library, however small it is.
     if name in primitives.IN_A_KERNEL_IF_SMALL:
         sizes = [math.prod(operand.shape) for operand in operands]  # A symbolic one may be large.
-        return all(isinstance(size, int) and size < LIBRARY_SIZE for size in sizes)
+        limit = max_matrix if name == "dot_general" else LIBRARY_SIZE
+        return all(isinstance(size, int) and size < limit for size in sizes)
     return name in primitives.IN_A_KERNEL
