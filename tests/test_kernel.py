@@ -11,16 +11,16 @@ import jaxwolfe
 from jaxwolfe import minimize, search
 from jaxwolfe.backend import jaxprs, primitives
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.backend.cpu import kernel
+from jaxwolfe.backend.cpu import kernel, nesting
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock, train
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (5, 3))
 
 
-def kernels(compiled):
-    """How many calls in the program stand as one kernel each, at our request."""
-    lines = compiled.as_text().splitlines()
-    return sum(" call(" in line and 'inlineable="false"' in line for line in lines)
+def kernels(compiled, name="_with_arguments"):
+    """How many calls of `name` stand as one kernel each, at our request. The inner are `body`."""
+    calls = [line for line in compiled.as_text().splitlines() if " call(" in line]
+    return sum(f"to_apply=%{name}" in line and 'inlineable="false"' in line for line in calls)
 
 
 # The rotations of `kron_lbfgs` are products of two matrices, which need a library.
@@ -62,6 +62,16 @@ def test_a_small_batch_of_fits_is_one_kernel_with_the_results_of_the_pool():
     assert (kernels(automatic), kernels(pooled)) == (1, 0)
     for found in (automatic(curves), pooled(curves)):
         np.testing.assert_allclose(found, [[size, 1, 0.8] for size in curves[:, 0]], rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [2, 200])
+def test_only_a_loop_over_larger_arrays_gets_a_kernel_inside(size):
+    target = np.linspace(0, 1, size)
+    solve = jax.jit(lambda x: minimize(lambda x: jnp.sum(jnp.cosh(x - target)), x).params)
+    compiled = solve.lower(np.zeros(size)).compile()
+    assert kernels(compiled) == 1
+    assert (kernels(compiled, "body") > 0) == (nesting.IS_NEEDED and size > 2)
+    np.testing.assert_allclose(compiled(np.zeros(size)), target, atol=1e-6)
 
 
 def test_under_a_derivative_and_on_each_device():

@@ -11,6 +11,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from jaxwolfe.backend import primitives
+from jaxwolfe.common import T
 
 __all__ = ["Jaxpr", "JaxprEqn", "Literal", "Var"]
 
@@ -127,6 +128,13 @@ def rewrite_bodies(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn
     params = {name: changed(param) for name, param in equation.params.items()}
     is_same = are_identical(params.values(), equation.params.values())
     return equation if is_same else equation.replace(params=params)
+
+
+def call_rewritten(function: Callable[[], T], change: Callable[[Jaxpr], Jaxpr]) -> T:
+    """`function()`, with `change` applied to its jaxpr."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    outputs = jax.core.eval_jaxpr(change(opened(closed)), closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def are_identical(new: Any, old: Any) -> bool:

@@ -54,6 +54,9 @@ IN_A_KERNEL_IF_SMALL = _names("""
 CALLS = _names("custom_jvp_call custom_vjp_call jit remat2")
 """These run one body once, on their operands, and return its results."""
 
+CONTROL_FLOW = _names("cond scan while")
+"""These run their bodies any number of times."""
+
 CUSTOM_DERIVATIVES = _names("custom_jvp_call custom_vjp_call")
 """Their derivatives are Python functions, which a jaxpr does not show."""
 

@@ -4,6 +4,7 @@ A lane that finishes writes out its result and takes the next problem, so the wo
 mean number of evaluations and the working memory follows the number of lanes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -99,11 +100,24 @@ def run_in_turn(batch: Batch, one: Problem) -> PyTree:
 
 
 def _each(batch: Batch, run: Callable[..., PyTree] = unbatched.run_plainly) -> PyTree:
-    def solve(index: jax.Array, _: None) -> tuple[jax.Array, PyTree]:
-        return index + 1, run(batch.take(index), None)
+    def solve(index: jax.Array) -> PyTree:
+        return run(batch.take(index), None)
 
-    # A counter, since an array of indices would be working memory that grows with the batch.
-    return lax.scan(solve, jnp.zeros((), jnp.int32), length=batch.size)[1]
+    def solve_and_write(index: jax.Array, results: PyTree) -> PyTree:
+        write = functools.partial(
+            lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False
+        )
+        return jax.tree.map(write, results, solve(index))
+
+    # A scan would write its results outside its body, and so outside that body's kernel.
+    first, axes = jnp.zeros((), jnp.int32), batch.structure.unflatten(batch.leaves).objective.axes
+    blank = _blank(jax.eval_shape(solve, first), batch.size)
+    return mesh_axes.while_loop(
+        lambda carry: carry[0] < batch.size,
+        lambda carry: (carry[0] + 1, solve_and_write(*carry)),
+        (first, blank),
+        axes,
+    )[1]
 
 
 def run_side_by_side(batch: Batch) -> PyTree:

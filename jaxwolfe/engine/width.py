@@ -32,8 +32,8 @@ SHARED_READS = 1e9
 lanes share, times the problems, come to this many bytes."""
 
 LONG_BATCH = 8192
-"""Before JAX 0.12 an unbatched loop is many small kernels, so this many problems repay a pool
-too."""
+"""Unless XLA finds kernels by itself, an unbatched loop is many small ones. Then this many problems
+repay a pool too."""
 
 DEVICE_WIDTH, DEVICE_SHARE = 1 << 14, 0.25
 """On an accelerator: enough lanes to occupy every core, within this share of its memory."""

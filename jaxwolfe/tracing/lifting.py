@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxwolfe.backend import jaxprs
+from jaxwolfe.backend import jaxprs, primitives
 from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn, Literal, Var
 
 MAX_LIFTED = 256
@@ -59,7 +59,7 @@ def _has_simple_exponent(equation: JaxprEqn) -> bool:
 def _with_operands(equation: JaxprEqn) -> JaxprEqn:
     """A loop or a branch with the floats of its bodies as further operands."""
     name, params, operands = equation.primitive.name, equation.params, list(equation.invars)
-    if name not in ("scan", "while", "cond"):
+    if name not in primitives.CONTROL_FLOW:
         return equation
     if any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in operands):
         return equation  # Its effects name the refs by their places.

@@ -18,16 +18,16 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxwolfe.backend import cache, jaxprs, platforms, primitives
+from jaxwolfe.backend.cpu import nesting
 from jaxwolfe.backend.jaxprs import JaxprEqn
 from jaxwolfe.common import T
 
 _TYPES = "bool float32 float64 int8 int32 int64 uint8 uint32 uint64"
 DTYPES = frozenset(map(np.dtype, _TYPES.split()))
 
-XLA_FINDS_KERNELS = jax.__version_info__ >= (0, 12)
+XLA_FINDS_KERNELS = (0, 12) <= jax.__version_info__ < (0, 12, 2)
 """Whether XLA makes kernels of small stretches by itself, so that a lone problem runs quickly."""
 
 SWITCH = "JAXWOLFE_SINGLE_KERNEL"
@@ -55,10 +55,9 @@ def call(function: Callable[..., T], *args: Any) -> T:
     """Call a `function` that `fits` as one kernel. The call must not be vmapped."""
     # XLA would move a constant into the kernel, and leave its argument unused.
     args = jax.tree.map(lax.optimization_barrier, args)
-    plain = functools.partial(_with_arguments, function, args)
     outputs = lax.platform_dependent(
-        cpu=lambda: set_xla_metadata(plain(), xla_cpu_small_call="true", inlineable="false"),
-        default=plain,
+        cpu=lambda: nesting.as_kernel(_with_arguments, function, nesting.IS_NEEDED, args),
+        default=lambda: _with_arguments(function, False, args),
     )
     return lax.optimization_barrier(outputs)[0]
 
@@ -67,10 +66,11 @@ def call_if_it_fits(function: Callable[..., T], *args: Any) -> T:
     return call(function, *args) if fits(function, *args) else function(*args)
 
 
-@functools.partial(cache.jit, static_argnums=(0,))
-def _with_arguments(function: Callable[..., T], args: Any) -> tuple[T, Any]:
+@functools.partial(cache.jit, static_argnums=(0, 1))
+def _with_arguments(function: Callable[..., T], nests: bool, args: Any) -> tuple[T, Any]:
     """An argument that is returned stays in use, whatever XLA simplifies."""
-    return lax.optimization_barrier((function(*args), args))
+    results = nesting.with_inner_kernels(function, *args) if nests else function(*args)
+    return lax.optimization_barrier((results, args))
 
 
 def is_on_one_cpu() -> bool:

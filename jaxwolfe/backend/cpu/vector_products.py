@@ -34,9 +34,7 @@ def quickened(function: Callable[[], T]) -> T:
     """`function()`, with `full_precision` in place of "highest" for each product with a vector."""
     if not _is_highest_slow() or jax.default_matmul_precision.value != "highest":
         return function()
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = jax.core.eval_jaxpr(_quickened(jaxprs.opened(closed)), closed.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+    return jaxprs.call_rewritten(function, _quickened)
 
 
 def _is_highest_slow() -> bool:
