@@ -68,6 +68,17 @@ def test_ctrl_c_does_not_wait_for_the_rest(request):
     assert begun == [threads.SLOW_SHARE]
 
 
+def test_cheap_fits_go_in_large_shares(monkeypatch):
+    plans, plan, t = [], threads.plan, np.linspace(0, 3, 30)
+    monkeypatch.setattr(threads, "plan", lambda *args: plans.append(plan(*args)) or plans[-1])
+
+    def fit(y):
+        return jaxwolfe.least_squares(lambda p: jnp.polyval(p, jnp.exp(-t)) - y, jnp.ones(5))
+
+    jax.eval_shape(sweep(fit, workers=2), np.ones((4000, 30)))
+    assert plans == [(2, 2)]
+
+
 def test_take_and_best():
     def solve(start):
         params = {"x": start, "name": "well"}

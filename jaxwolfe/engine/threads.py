@@ -40,7 +40,8 @@ def plan(workers: int | None, problems: int, program: Program, data: list[Any]) 
     turns = min(MAX_TURNS, problems // (crew * MIN_SHARE))
     shared = sum(np.size(leaf) * jax.typeof(leaf).dtype.itemsize for leaf in data)
     repays_pool = shared * problems >= crew * width.SHARED_READS
-    if cost.work(program.jaxpr) >= SLOW_WORK and not repays_pool:
+    # A solve seldom takes its costly branches, and they can hold a hundred times its usual work.
+    if cost.work(program.jaxpr, pick=min) >= SLOW_WORK and not repays_pool:
         turns = math.ceil(problems / (crew * SLOW_SHARE))
     return crew, crew * max(1, turns)
 

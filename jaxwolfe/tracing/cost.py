@@ -1,6 +1,7 @@
 """A rough count of the work in one evaluation, from its jaxpr."""
 
 import math
+from collections.abc import Callable
 
 from jaxwolfe.backend import jaxprs, primitives
 from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn
@@ -12,16 +13,19 @@ ITERATIONS = 30
 """What a `while_loop` is taken to run for: about the steps of an adaptive integrator."""
 
 
-def work(jaxpr: Jaxpr) -> int:
-    """The work of `jaxpr`, in multiply-adds of a matrix product."""
-    return sum(map(_work_of, jaxpr.eqns))
+Pick = Callable[[list[int]], int]
 
 
-def _work_of(equation: JaxprEqn) -> int:
+def work(jaxpr: Jaxpr, pick: Pick = max) -> int:
+    """The work of `jaxpr`, in multiply-adds of a matrix product. `pick` chooses among branches."""
+    return sum(_work_of(equation, pick) for equation in jaxpr.eqns)
+
+
+def _work_of(equation: JaxprEqn, pick: Pick) -> int:
     name, settings = equation.primitive.name, equation.params
-    if inner := list(map(work, jaxprs.bodies(equation))):
+    if inner := [work(body, pick) for body in jaxprs.bodies(equation)]:
         repeats = {"scan": _count([settings.get("length")]), "while": ITERATIONS}.get(name, 1)
-        return repeats * (max(inner) if name == "cond" else sum(inner))
+        return repeats * (pick(inner) if name == "cond" else sum(inner))
     operands = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
     size = sum(_count(getattr(var.aval, "shape", ())) for var in equation.outvars)
     if name == "dot_general":
