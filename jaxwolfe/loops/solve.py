@@ -293,7 +293,7 @@ class SolveProblem(Problem):
     @property
     def _ending(self) -> Ending:
         if not self.verifies:
-            return Textbook(gtol=self.gtol, box=self.box)
+            return Textbook(gtol=self.gtol, box=self.box, noise=self.method.noise)
         return Verified(
             gtol=self.gtol,
             box=self.box,

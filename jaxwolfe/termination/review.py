@@ -39,8 +39,6 @@ QUICK_FIT = 12
 @pytree_class
 class Verified(Ending):
     gtol_is_given: bool = static()
-    noise: Scalar
-    """The relative error that is assumed in a value."""
     measures_noise: bool = static()
     guards_model: bool = static()
     """Whether the caller wants the model for a later solve."""

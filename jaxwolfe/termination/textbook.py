@@ -13,6 +13,7 @@ from jaxwolfe.common import Flag, first_match, pytree_class
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
+from jaxwolfe.searches.conditions import lost_in_noise
 from jaxwolfe.searches.status import RUNNING, Status, code
 from jaxwolfe.termination import verdict as go
 from jaxwolfe.termination.verdict import Ending, Iterates, Report, Verdict, meets_gtol
@@ -32,7 +33,7 @@ class Textbook(Ending):
     def review(
         self, state: Flag, report: Report, iterates: Iterates, pair: SecantPair
     ) -> tuple[Flag, Verdict]:
-        is_unseen = report.accepted & (report.search.status == code(Status.APPROXIMATE))
+        is_unseen = report.accepted & lost_in_noise(report.search.origin, report.trial, self.noise)
         is_tiny = functools.partial(_is_all_rounding, pair, iterates.point)
         failed = choose(is_unseen, is_tiny, is_unseen, report.unbatched)
         failed |= report.running & ~report.arrived & (report.search.status != RUNNING)

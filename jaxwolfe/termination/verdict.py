@@ -129,6 +129,8 @@ class Ending:
 
     gtol: Scalar
     box: Box | None
+    noise: Scalar
+    """The relative error that is assumed in a value."""
 
     def start(self, point: Point) -> Any:
         """The state before the first trial. `point` has the start, but no value yet."""
