@@ -35,7 +35,7 @@ ON_A_GPU := $(filter-out devices kernel trigonometry,$(CORE))
 
 # As a user's program is compiled: with no XLA flag, no patch and one device.
 test-plain: $(VENV)/installed-test
-	JAXWOLFE_TEST_PLAIN=1 $(BIN)/python -m pytest -q -n 2 $(PLAIN:%=tests/test_%.py)
+	JAXWOLFE_TEST_PLAIN=1 $(BIN)/python -m pytest -q -n 2 $(PLAIN:%=tests/test_%.py) $(ARGS)
 
 # Compiles for an A100 that need not be there. With a real GPU, it also runs the core tests on it.
 test-gpu: $(GPU_VENV)/installed-bench

@@ -40,6 +40,12 @@ def float32():
 
 
 @pytest.fixture
+def nnx():
+    """NNX uses JAX's internals, and cannot be imported with a JAX that is too new for it."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one for each XLA compilation."""
     events = []

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxwolfe
 from jaxwolfe import Status
@@ -116,7 +115,7 @@ def test_in_a_chain_it_leaves_frozen_parameters_alone():
     np.testing.assert_allclose(found["w"] + 1, BEST, atol=0.1)
 
 
-def test_flax_nnx():
+def test_flax_nnx(nnx):
     model = nnx.Linear(5, 1, use_bias=False, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, jaxwolfe.armijo_adam(STEPS), wrt=nnx.Param)
 

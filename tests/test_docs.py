@@ -18,6 +18,7 @@ PAGES = {
     str(page.relative_to(ROOT)): page.read_text(encoding="utf-8")
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 }
+NNX_BLOCK = r"```python\n[^`]*from flax import nnx[^`]*```"
 
 
 @pytest.mark.parametrize("page", [name for name, text in PAGES.items() if "```python" in text])
@@ -25,7 +26,12 @@ def test_code_blocks(page, float32, tmp_path, monkeypatch):
     """A page's blocks run in order in one namespace, and state their claims as assertions."""
     monkeypatch.chdir(tmp_path)
     text = PAGES[page].replace("WIDTH, EVALUATIONS = 100,", "WIDTH, EVALUATIONS = 48,")  # Quicker.
-    assert "jaxwolfe" in run_page(ROOT / page, text)
+    assert "jaxwolfe" in run_page(ROOT / page, re.sub(NNX_BLOCK, "", text))
+
+
+def test_the_block_that_needs_nnx(nnx, float32):
+    (block,) = re.findall(NNX_BLOCK, "".join(PAGES.values()))
+    assert "jaxwolfe" in run_page(ROOT / "docs" / "models.md", block)
 
 
 @pytest.mark.parametrize("page", PAGES)

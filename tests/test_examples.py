@@ -103,7 +103,7 @@ def test_tune_regularisation():
     assert float(example["tuned"].value) == pytest.approx(best, rel=1e-3)
 
 
-def test_flax_nnx():
+def test_flax_nnx(nnx):
     example = run("flax_nnx")
     before, after = np.asarray(example["steps"]).T
     assert np.all(after < before)

@@ -6,7 +6,6 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from flax import nnx
 from sklearn.datasets import load_diabetes
 
 import jaxwolfe
@@ -230,7 +229,7 @@ def test_options_at_the_edge_of_their_dtype():
         train(jaxwolfe.armijo_adam(b2=1 - 1e-9), jnp.square, jnp.ones(()), 1)
 
 
-def test_the_stored_value_and_gradient_of_an_nnx_optimizer():
+def test_the_stored_value_and_gradient_of_an_nnx_optimizer(nnx):
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     optimizer, graph = nnx.Optimizer(model, jaxwolfe.lbfgs(), wrt=nnx.Param), nnx.graphdef(model)
 
