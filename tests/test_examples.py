@@ -139,8 +139,9 @@ def test_wolfe_pictures(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["", str(tmp_path)])
     run("wolfe_pictures", x64=True)
     drawn = {path.name for path in tmp_path.iterdir()}
-    page = (EXAMPLES.parent / "docs" / "wolfe-conditions.md").read_text(encoding="utf-8")
-    assert drawn == set(re.findall(r"images/(\w+\.png)", page))
+    page = (EXAMPLES.parent / "docs" / "line-search.md").read_text(encoding="utf-8")
+    section = page.split("## The conditions in pictures")[1]
+    assert drawn == set(re.findall(r"images/(\w+\.png)", section))
 
 
 def test_two_processes():
