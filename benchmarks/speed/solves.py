@@ -31,10 +31,13 @@ ENDINGS = {"default": True, "`verify=False`": False}
 UNEVEN = 20
 """With one problem this many times longer than the mean, `vmap` cannot be a peer's best form."""
 
+MARGIN = 0.999
+"""We ask for this share of the tolerance, since the gradient that checks us rounds differently."""
+
 
 def solver_for(work, width=None, verify=True):
     def solve(x, data):
-        limits = {"gtol": work.gtol, "max_iters": peers.MAX_ITERS}
+        limits = {"gtol": MARGIN * work.gtol, "max_iters": peers.MAX_ITERS}
         return jaxwolfe.minimize(work.loss, x, args=(data,), width=width, verify=verify, **limits)
 
     return solve
