@@ -31,6 +31,11 @@ class Batch:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def axes(self) -> mesh_axes.Axes:
+        """The `shard_map` axes over which the problems vary."""
+        return self.structure.unflatten(self.leaves).objective.axes
+
     def take(self, index: jax.Array) -> Problem:
         """The problem at a scalar `index`, or those at a vector of indices."""
         coordinates = []

@@ -110,13 +110,13 @@ def _each(batch: Batch, run: Callable[..., PyTree] = unbatched.run_plainly) -> P
         return jax.tree.map(write, results, solve(index))
 
     # A scan would write its results outside its body, and so outside that body's kernel.
-    first, axes = jnp.zeros((), jnp.int32), batch.structure.unflatten(batch.leaves).objective.axes
+    first = jnp.zeros((), jnp.int32)
     blank = _blank(jax.eval_shape(solve, first), batch.size)
     return mesh_axes.while_loop(
         lambda carry: carry[0] < batch.size,
         lambda carry: (carry[0] + 1, solve_and_write(*carry)),
         (first, blank),
-        axes,
+        batch.axes,
     )[1]
 
 
@@ -126,7 +126,7 @@ def run_side_by_side(batch: Batch) -> PyTree:
         lambda states: ~jnp.all(batch.over_all(lambda p, state: p.done(state), states)),
         lambda states: batch.over_all(_iterate, states),
         batch.over_all(lambda problem: problem.start()),
-        batch.structure.unflatten(batch.leaves).objective.axes,
+        batch.axes,
     )
     return batch.over_all(lambda problem, state: problem.result(state), states)
 
