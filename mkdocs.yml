@@ -42,6 +42,8 @@ plugins:
             docstring_section_style: list
             filters: ["!^_", "!^tree_"]
 
+extra_css: [tables.css]
+
 nav:
   - index.md
   - Tutorials:
