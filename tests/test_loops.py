@@ -112,6 +112,22 @@ def test_a_converged_loop_moves_as_soon_as_the_loss_changes(factory):
     np.testing.assert_allclose(x, np.log(2), atol=1e-3)
 
 
+@pytest.mark.parametrize("factory", [strong_wolfe, jaxwolfe.lbfgs])
+def test_a_converged_loop_that_keeps_moving_stays_right_and_cheap(factory):
+    opt = factory() if factory is jaxwolfe.lbfgs else after_sgd(factory())
+    rng, size = np.random.default_rng(2), 300
+    x = rng.normal(size=(5 * size, size)).astype("float32")
+    targets = rng.normal(size=(16, len(x))).astype("float32")
+
+    def run(y):
+        return history(opt, lambda w: jnp.mean((x @ w - y) ** 2), jnp.zeros(size), 400)
+
+    w, _, trials, statuses = jax.jit(jax.vmap(run))(targets)
+    assert np.any(statuses[:, -1] == Status.APPROXIMATE)  # Rounding decides which ones move on.
+    assert trials[:, -100:].max() <= 3
+    np.testing.assert_allclose(w.T, np.linalg.lstsq(x.astype(float), targets.T)[0], atol=1e-6)
+
+
 def test_a_new_direction_gets_a_full_search():
     def loss(x):  # Both axes start with the same slope, but the first ends at a wall.
         return 1 + jnp.where(x[0] > 0, 1e3, -x[0]) + 30 * x[1] ** 2 - x[1]

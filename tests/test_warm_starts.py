@@ -74,6 +74,18 @@ def test_a_blank_curvature_is_a_cold_start_and_a_small_one_is_scaled_up(float32)
     assert small.num_evals.mean() < 1.2 * fresh.num_evals.mean()
 
 
+@pytest.mark.slow
+def test_what_it_costs_to_confirm_a_start_at_the_answer(float32):
+    def twice(decay):
+        fit, curvature = minimize(loss, START, args=(decay,), return_curvature=True)
+        options = {"args": (decay,), "curvature": curvature}
+        return [minimize(loss, fit.params, gtol=gtol, **options) for gtol in (None, 1e-2)]
+
+    confirmed, with_gtol = jax.jit(jax.vmap(twice))(DECAYS)
+    assert confirmed.success.all() and np.quantile(confirmed.num_evals, 0.75) <= 20
+    assert with_gtol.success.all() and np.all(with_gtol.num_evals == 1)
+
+
 def test_a_curvature_from_elsewhere_is_refused():
     _, learnt = minimize(loss, START, args=(1.0,), return_curvature=True)
     with pytest.raises(ValueError, match="another solver: it is BFGS for 6 .* is LBFGS for 6"):
