@@ -121,6 +121,26 @@ def test_noise_is_measured(float32):
 
 
 @pytest.mark.slow
+def test_slopes_see_through_a_little_noise_and_much_noise_sets_the_accuracy(float32):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 12))
+    y = x @ rng.normal(size=12) + 0.3 * rng.normal(size=300)
+
+    def loss(w, noise):
+        value, seed = jnp.mean((x @ w - y) ** 2), jax.lax.bitcast_convert_type(w, "uint32").sum()
+        return value + jax.lax.stop_gradient(
+            noise * value * jax.random.normal(jax.random.key(seed))
+        )
+
+    noises = np.repeat([0.001, 0.1], 200)
+    fits = fit_all(loss, rng.normal(size=(400, 12)), noises)
+    values = np.sum((np.asarray(fits.params, float) @ x.T - y) ** 2, axis=1)
+    excess = values / np.linalg.lstsq(x, y)[1] - 1
+    assert fits.success[:200].all() and excess[:200].max() < 1e-4
+    assert np.quantile(excess[200:][fits.success[200:]], 0.95) < 0.1
+
+
+@pytest.mark.slow
 def test_a_given_noise_rules():
     def loss(x, _):  # Its values scatter by 1e-3, and its gradient is clean.
         return jnp.sum(jnp.cosh(x - 1)) + 1e-3 * jax.lax.stop_gradient(jnp.sin(1e15 * x.sum()))
