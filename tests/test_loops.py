@@ -112,9 +112,8 @@ def test_a_converged_loop_moves_as_soon_as_the_loss_changes(factory):
     np.testing.assert_allclose(x, np.log(2), atol=1e-3)
 
 
-@pytest.mark.parametrize("factory", [strong_wolfe, jaxwolfe.lbfgs])
-def test_a_converged_loop_that_keeps_moving_stays_right_and_cheap(factory):
-    opt = factory() if factory is jaxwolfe.lbfgs else after_sgd(factory())
+@pytest.mark.parametrize("opt", [after_sgd(strong_wolfe()), jaxwolfe.lbfgs()])
+def test_a_converged_loop_that_keeps_moving_stays_right_and_cheap(opt):
     rng, size = np.random.default_rng(2), 300
     x = rng.normal(size=(5 * size, size)).astype("float32")
     targets = rng.normal(size=(16, len(x))).astype("float32")
