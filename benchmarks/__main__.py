@@ -22,6 +22,7 @@ from benchmarks.reliability import (
 )
 from benchmarks.speed import (
     bounds,
+    chain,
     fits,
     gpu,
     l1,
@@ -63,6 +64,7 @@ ON_CUTEST = {
 
 # These take many minutes each, so they run only when named.
 LONG = ON_CUTEST | {
+    "chain": lambda given: (chain.main(given.seed), minibatch.chains(), chain.step_times()),
     "more": lambda _: solves.batches(workloads.MORE),
     "more-first": lambda _: solves.first_calls(workloads.MORE),
     "more-searches": lambda _: searches.one_search(workloads.MORE),
@@ -91,13 +93,13 @@ LONG = ON_CUTEST | {
 
 SECTIONS = USUAL | LONG
 IN_FLOAT32 = "gpu", "minibatch", "relu", "networks", "kron-step", "nist", "cutest-float32"
-IN_FLOAT32 += "training", "training-width"
+IN_FLOAT32 += "chain", "training", "training-width"
 
 
 def read_options():
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}")
-    parser.add_argument("--seed", type=int, default=0, help="for trust and training")
+    parser.add_argument("--seed", type=int, default=0, help="for trust, chain and training")
     parser.add_argument("--draw", help="for trust: replay one draw, such as decay:17")
     widths = {"type": int, "nargs": "+", "choices": networks.BUDGETS, "default": networks.BUDGETS}
     parser.add_argument("--widths", **widths, help="for networks")

@@ -34,6 +34,7 @@ from jaxwolfe.api.solvers import (
 from jaxwolfe.api.state import value_and_grad_from_state
 from jaxwolfe.api.sweep import sweep
 from jaxwolfe.api.transformation import LineSearch
+from jaxwolfe.api.upgrade import upgrade
 from jaxwolfe.api.with_gradient import with_gradient
 from jaxwolfe.diagnostics.check import check
 from jaxwolfe.diagnostics.intervals import acceptable_steps
@@ -80,6 +81,7 @@ __all__ = [
     "strong_wolfe",
     "sweep",
     "trace",
+    "upgrade",
     "value_and_grad_from_state",
     "weak_wolfe",
     "with_gradient",

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
 from tests.cases import RELEASED_SOLVERS, SEARCHES, rosenbrock
@@ -23,12 +24,39 @@ def loss(params, shift=0.0):
     return rosenbrock(params["w"]) + (params["b"] - shift) ** 2
 
 
+def as_released(factory):
+    """A search with the default that it had up to 0.4."""
+    return factory() if factory is jaxwolfe.stochastic_armijo else factory(initial_step=1.0)
+
+
+def upgraded(stored, like):
+    """`jaxwolfe.upgrade`, checked to have the structure of `like` and every stored number."""
+    new = jaxwolfe.upgrade(stored, like)
+    assert jax.tree.structure(new) == jax.tree.structure(like)
+    old, now, fresh = map(_by_name, (stored, new, like))
+    assert old.keys() <= now.keys()
+    for name, leaf in now.items():
+        np.testing.assert_array_equal(leaf, old.get(name, fresh[name]), strict=True, err_msg=name)
+    return new
+
+
+def restored(folder, like):
+    """An old checkpoint of Orbax's."""
+    with StandardCheckpointer() as files:
+        return upgraded(files.restore(folder), like)
+
+
+def _by_name(tree):
+    leaves = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="/"): x for path, x in leaves}
+
+
 def optimizers():
     solvers = {factory.__name__: factory() for factory in RELEASED_SOLVERS}
     solvers["short_lbfgs"] = jaxwolfe.lbfgs(3, linesearch=jaxwolfe.hager_zhang(c2=0.5))
-    searches = {factory.__name__: factory() for factory in SEARCHES}
+    searches = {factory.__name__: as_released(factory) for factory in SEARCHES}
     bounded = {
-        "search": jaxwolfe.bounded(jaxwolfe.strong_wolfe(), lower=LOWER),
+        "search": jaxwolfe.bounded(as_released(jaxwolfe.strong_wolfe), lower=LOWER),
         "solver": jaxwolfe.bounded(jaxwolfe.bfgs(), lower=LOWER, upper=np.float32(3)),
     }
     return {"solvers": solvers, "searches": searches, "bounded": bounded}

@@ -134,7 +134,7 @@ def counting(fun, evaluations):
 
 
 def test_a_batch_of_training_steps_does_not_wait_for_its_slowest_search():
-    evaluations, opt = [], jaxwolfe.backtracking(shrink=0.5)
+    evaluations, opt = [], jaxwolfe.backtracking(shrink=0.5, initial_step=1.0)
     loss = counting(jnp.square, evaluations)
     directions = -jnp.ones(4000).at[7].set(2.0**40)
     step = jax.vmap(lambda p: opt.update(p, opt.init(1.0), 1.0, value=1.0, grad=2.0, value_fn=loss))

@@ -55,9 +55,7 @@ def step(runs):
 
 
 def test_the_released_state_opens_and_carries_on():
-    with StandardCheckpointer() as files:
-        runs = files.restore(SAVED, fresh_runs())
-    assert jax.tree.structure(runs) == jax.tree.structure(fresh_runs())
+    runs = released.restored(SAVED, fresh_runs())
     for name, later in step(runs).items():
         before = loss(runs[name]["params"])
         np.testing.assert_allclose(optax.tree.get(runs[name]["state"], "value"), before, rtol=1e-5)
@@ -67,8 +65,10 @@ def test_the_released_state_opens_and_carries_on():
 
 def test_released_pickles_load_and_work():
     saved = pickle.loads(SAVED.with_name("objects-0.1.pickle").read_bytes())
-    assert jax.tree.structure(step(saved["runs"])) == jax.tree.structure(fresh_runs())
-    as_saved = {"stochastic_armijo": jaxwolfe.stochastic_armijo(c1=0.05)}
+    runs = released.upgraded(saved["runs"], fresh_runs())
+    assert jax.tree.structure(step(runs)) == jax.tree.structure(fresh_runs())
+    as_saved = {factory.__name__: released.as_released(factory) for factory in SEARCHES}
+    as_saved["stochastic_armijo"] = jaxwolfe.stochastic_armijo(c1=0.05)
     assert repr(saved["linesearches"]) == repr(LINESEARCHES | as_saved)
     for name, solver in saved["solvers"].items():
         assert repr(solver) == repr(OPTIMIZERS[name])
@@ -101,7 +101,7 @@ def test_all_that_0_2_could_store_carries_on(float32):
     saved = pickle.loads(released.SAVED.read_bytes())
     for name, opt in (saved["bounded"] | saved["solvers"]).items():
         params, state = saved["runs"][name]
-        assert jax.tree.structure(state) == jax.tree.structure(opt.init(params))
+        state = released.upgraded(state, opt.init(params))
         assert released.loss(released.step(opt, params, state)[0]) < released.loss(params), name
     for name, (fit, curvature) in saved["warm"].items():
         options = {"solver": saved["solvers"][name], "curvature": curvature, "max_iters": 8}
@@ -115,6 +115,45 @@ def test_a_restored_run_continues_bit_for_bit(tmp_path):
         files.wait_until_finished()
         restored = files.restore(tmp_path / "runs", fresh_runs())
     assert_trees_equal(step(step(restored)), step(step(runs)))
+
+
+@pytest.mark.parametrize("name", ["strong_wolfe", "previous", "lbfgs"])
+def test_an_old_state_in_update_names_upgrade(name):
+    run = pickle.loads(SAVED.with_name("objects-0.1.pickle").read_bytes())["runs"][name]
+    with pytest.raises(ValueError, match=r"jaxwolfe\.upgrade\(state"):
+        released.step(OPTIMIZERS[name], **run, loss=loss)
+
+
+def test_upgrade_takes_an_abstract_like_and_keeps_a_new_tree():
+    saved = pickle.loads(SAVED.with_name("objects-0.1.pickle").read_bytes())["runs"]
+    runs = jaxwolfe.upgrade(saved, jax.eval_shape(fresh_runs))
+    assert_trees_equal(runs, jaxwolfe.upgrade(saved, fresh_runs()))
+    later = {"runs": step(runs), "epoch": 3, "key": jax.random.key_data(jax.random.key(0))}
+    assert_trees_equal(jaxwolfe.upgrade(later, later | {"runs": fresh_runs(), "epoch": 0}), later)
+
+
+def test_upgrade_of_a_batch_with_a_note_and_injected_options():
+    opt, x = optax.inject_hyperparams(jaxwolfe.strong_wolfe)(), jnp.ones((3, 2))
+    like = jax.vmap(opt.init)(x)
+    info = like.inner_state.info._replace(decrease_error=jnp.array([-0.25, 0, 2]))
+    old = like._replace(
+        hyperparams=like.hyperparams | {"initial_step": jnp.ones(3)},
+        inner_state=like.inner_state._replace(info=info, history={}),
+    )
+    new = jaxwolfe.upgrade(old, like)
+    assert_trees_equal(new.inner_state.history, like.inner_state.history)
+    assert new.inner_state.info.decrease_error.tolist() == [0, 0, 2]
+
+
+def test_upgrade_loses_and_invents_nothing():
+    x = jnp.ones(2)
+    search, solver = jaxwolfe.strong_wolfe().init(x), jaxwolfe.lbfgs().init(x)
+    with pytest.raises(ValueError, match="stored has nothing at last_params/0"):
+        jaxwolfe.upgrade(search, solver)
+    with pytest.raises(ValueError, match="like has no place for extra"):
+        jaxwolfe.upgrade({"state": search, "extra": x}, {"state": search})
+    with pytest.raises(ValueError, match=r"At grad, stored has the shape \(2,\)"):
+        jaxwolfe.upgrade(search, jaxwolfe.strong_wolfe().init(jnp.ones(3)))
 
 
 def test_the_numbers_of_the_statuses():

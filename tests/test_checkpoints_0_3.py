@@ -15,7 +15,7 @@ from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
 from tests.cases import assert_trees_close, assert_trees_equal
-from tests.released import LOWER, START, advanced, loss
+from tests.released import LOWER, START, advanced, loss, restored, upgraded
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -47,9 +47,9 @@ def saved():
 
 def test_the_states_open_and_carry_on(saved):
     assert saved["optimizers"] == OPTIMIZERS
-    with StandardCheckpointer() as files:
-        runs = files.restore(BY_ORBAX, fresh_runs())
-    assert_trees_equal(runs, saved["runs"])
+    runs = restored(BY_ORBAX, fresh_runs())
+    assert_trees_equal(runs, upgraded(saved["runs"], fresh_runs()))
+    assert_trees_equal(runs["armijo_adam"], saved["runs"]["armijo_adam"])  # It needs no upgrade.
     assert optax.tree.get(runs["armijo_adam"], "count") == 6
     for name, opt in saved["optimizers"].items():
         later = advanced(opt, runs[name], 2)

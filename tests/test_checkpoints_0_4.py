@@ -16,7 +16,7 @@ from orbax.checkpoint import StandardCheckpointer
 
 import jaxwolfe
 from tests.cases import assert_trees_close, assert_trees_equal
-from tests.released import advanced
+from tests.released import advanced, as_released, restored, upgraded
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -37,7 +37,11 @@ SOLVERS = {
     "bounded": jaxwolfe.bounded(jaxwolfe.kron_lbfgs(), lower=-1.5),
 }
 # Optax's own transformations cannot be pickled, so of this one users store only the state.
-OPTIMIZERS = SOLVERS | {"from_optax": jaxwolfe.from_optax(optax.adam(1.0))}
+OPTIMIZERS = SOLVERS | {
+    "from_optax": jaxwolfe.from_optax(
+        optax.adam(1.0), linesearch=as_released(jaxwolfe.strong_wolfe)
+    )
+}
 WARM_STARTS = {
     "kron_lbfgs": {"solver": SOLVERS["kron_lbfgs"]},
     "short_axes": {"solver": SOLVERS["short_axes"], "l1": 1e-4},
@@ -68,13 +72,12 @@ def saved():
 
 def test_the_solvers_and_their_states_open(saved):
     assert saved["solvers"] == SOLVERS
-    with StandardCheckpointer() as files:
-        assert_trees_equal(files.restore(BY_ORBAX, fresh_runs()), saved["runs"])
+    assert_trees_equal(restored(BY_ORBAX, fresh_runs()), upgraded(saved["runs"], fresh_runs()))
 
 
 @pytest.mark.slow
 def test_the_states_carry_on(saved):
-    later = one_step_later(saved["runs"])
+    later = one_step_later(upgraded(saved["runs"], fresh_runs()))
     assert_trees_close(later, saved["one_step_later"], atol=1e-3)
     for name, params in later.items():
         assert loss(params) < loss(saved["runs"][name]["params"]), name

@@ -113,7 +113,8 @@ def test_complex_updates_follow_optax():
         updates, state = linesearch.update(-0.1 * grad.conj(), linesearch.init(z), z, **keywords)
         return updates, state.learning_rate, state.value, state.grad
 
-    assert_trees_close(step(jaxwolfe.strong_wolfe()), step(optax.scale_by_zoom_linesearch(20)))
+    ours = jaxwolfe.strong_wolfe(initial_step=1.0)
+    assert_trees_close(step(ours), step(optax.scale_by_zoom_linesearch(20)))
 
 
 def test_a_16_bit_training_loop_never_climbs(float32):

@@ -93,7 +93,7 @@ def test_it_follows_any_direction_and_never_climbs(before):
 
 
 def test_an_uphill_direction_is_searched_backwards():
-    x, opt = jnp.ones(2), strong_wolfe()
+    x, opt = jnp.ones(2), strong_wolfe(initial_step=1.0)
     updates, state = opt.update(2 * x, opt.init(x), x, value_fn=squares)
     assert (state.learning_rate, state.info.status) == (-0.5, Status.SUCCESS)
     np.testing.assert_array_equal(updates, -x)
@@ -219,7 +219,8 @@ def test_first_trial_rules():
 
 def test_memory_lets_the_loss_rise_but_not_above_its_recent_values():
     def losses(memory):
-        opt = optax.chain(optax.sgd(1.0), jaxwolfe.backtracking(shrink=0.5, memory=memory))
+        search = jaxwolfe.backtracking(shrink=0.5, memory=memory, initial_step=1.0)
+        opt = optax.chain(optax.sgd(1.0), search)
         return jnp.append(rosenbrock(START), train(opt, rosenbrock, START, 60)[1])
 
     monotone, relaxed = jax.vmap(losses)(jnp.array([1, 4]))

@@ -221,6 +221,9 @@ def test_without_store_grad_no_trial_takes_a_gradient(factory):
     assert (found.step, found.grad) == (0.5, None)
     x = jnp.ones(())
     updates, state = linesearch.update(-2 * x, linesearch.init(x), x, grad=2 * x, value_fn=square)
+    assert -1.5 < updates < 0 and state.grad is None
+    linesearch = factory(store_grad=False, initial_step=1.0)
+    updates, state = linesearch.update(-2 * x, linesearch.init(x), x, grad=2 * x, value_fn=square)
     assert (updates, state.grad) == (-1, None)
 
 

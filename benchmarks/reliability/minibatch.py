@@ -1,4 +1,4 @@
-"""`armijo_adam` beside a tuned Adam and Prodigy: the final losses, and the time of a step."""
+"""Training on minibatches with no learning rate, beside a tuned one: final losses and times."""
 
 import time
 
@@ -12,6 +12,14 @@ from benchmarks.report import mean, table, times
 
 SEEDS = (0, 1, 2)
 ADAM_RATES = (1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+
+DIRECTIONS = {
+    "`sgd`": (optax.sgd, np.geomspace(3e-3, 3, 7)),
+    "momentum": (lambda rate: optax.sgd(rate, momentum=0.9), np.geomspace(1e-3, 1, 7)),
+    "RMSProp": (lambda rate: optax.rmsprop(rate, decay=0.999), np.geomspace(1e-4, 0.1, 7)),
+    "Adam": (optax.adam, np.geomspace(1e-4, 0.1, 7)),
+}
+"""Each direction, and the fixed rates that are tried for it."""
 
 
 def trainer(task, make_optimizer):
@@ -75,3 +83,42 @@ def main():
     header += ["loss over Adam's", "time over Adam's"]
     table("The final training loss (and the held-out loss)", header, rows)
     print(f"\nRuns of armijo_adam that end above their start: {diverged}")
+
+
+def best_fixed_rate(task, direction):
+    make, rates = DIRECTIONS[direction]
+    return min(map(trainer(task, make), rates.tolist()), key=lambda runs: np.median(runs[:, 0]))
+
+
+def _compare_chain(task, direction):
+    """The runs of our search, of Optax's zoom, and of the best fixed rate."""
+    searches = jaxwolfe.strong_wolfe(), optax.scale_by_zoom_linesearch(20)
+    chains = [optax.chain(DIRECTIONS[direction][0](1.0), search) for search in searches]
+    runs = [trainer(task, lambda _, opt=opt: opt)() for opt in chains]
+    return np.array([*runs, best_fixed_rate(task, direction)])
+
+
+def _report_chains(title, makers):
+    rows, ratios, untrained = [], [], np.zeros(2, int)
+    for make in makers:
+        task = make()
+        runs = np.array([_compare_chain(task, direction) for direction in DIRECTIONS])
+        starts = np.array([task.loss(task.draw(seed)[0], task.split()[0]) for seed in SEEDS])
+        gains = starts - runs[..., 0]  # By direction, contender and seed.
+        untrained += np.sum(~(gains[:, :2] > gains[:, 2:] / 2), axis=(0, 2))
+        medians = np.median(runs, axis=2)
+        ratios.append(medians[:, :2] / medians[:, 2:])
+        cells = [f"{times(ours)} ({times(zoom)})" for ours, zoom in ratios[-1][..., 0]]
+        rows.append([f"`{make.__name__}`", *cells])
+        jax.clear_caches()
+    for label, index in ("mean", 0), ("mean time of a step", 2):
+        means = np.exp(np.log(np.array(ratios)[..., index]).mean(0))
+        rows.append([label, *(f"{times(ours)} ({times(zoom)})" for ours, zoom in means)])
+    title += ": the final loss over the best fixed rate's, with `strong_wolfe` (and Optax's zoom)"
+    table(title, ["task", *DIRECTIONS], rows)
+    print(f"\nRuns that gain under half as much as that rate: {untrained[0]} ({untrained[1]})")
+
+
+def chains():
+    _report_chains("Held-out minibatch tasks", tasks.CHECKED_ON)
+    _report_chains("The minibatch tasks used for tuning", tasks.TUNED_ON)

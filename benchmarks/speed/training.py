@@ -41,8 +41,7 @@ class Task:
         return error(layers, self.x, self.y)
 
     def ours(self, start, b1, b2, goal, **options):
-        search = jaxwolfe.strong_wolfe(initial_step="previous")  # As the peer's "keep".
-        solver = jaxwolfe.from_optax(optax.adam(1.0, b1, b2), linesearch=search)
+        solver = jaxwolfe.from_optax(optax.adam(1.0, b1, b2))
         options |= {"max_iters": MAX_STEPS, "stop": lambda info: info.value <= goal}
         fit = jaxwolfe.minimize(self.loss, start, solver=solver, **options)
         return fit.value, fit.num_evals

@@ -107,7 +107,7 @@ def _init(params: PyTree) -> ArmijoAdamState:
         last_step=vectors.zeros_like(leaves),
         last_curvature=jnp.zeros((), dtype),
         gauges=Gauges.blank(dtype),
-        search=transformation.init_state(_METHOD, params),
+        search=transformation.init_state(_METHOD, params, with_note=False),
     )
     return mesh_axes.vary(state, mesh_axes.varying_axes(leaves))
 

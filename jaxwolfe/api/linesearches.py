@@ -10,7 +10,7 @@ from jaxwolfe.common import Option, is_traced
 from jaxwolfe.inputs import conversion
 from jaxwolfe.searches.backtracking import MIN_CAPACITY, Backtracking
 from jaxwolfe.searches.exact import Exact
-from jaxwolfe.searches.first_trial import HISTORY_KEYS
+from jaxwolfe.searches.first_trial import ADAPTIVE, STRATEGIES
 from jaxwolfe.searches.goldstein import Goldstein
 from jaxwolfe.searches.hager_zhang import HagerZhang
 from jaxwolfe.searches.method import Method
@@ -27,7 +27,7 @@ def strong_wolfe(
     c1: Option = 1e-4,
     c2: Option = 0.9,
     *,
-    initial_step: Option = 1.0,
+    initial_step: Option = ADAPTIVE,
     max_step: Option = math.inf,
     max_evals: Option = MAX_EVALS,
     noise: Option = None,
@@ -40,8 +40,10 @@ def strong_wolfe(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain. A smaller one ends nearer the minimum.
-        initial_step: The first trial. `"previous"` takes the last search's step, and
-            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
+        initial_step: The first trial: a number, or a rule for an Optax loop. `"adaptive"` learns it
+            from the searches before, and takes cautious steps on minibatches. It is 1 in `search`
+            and in our own solvers. `"previous"` takes the last step, and `"interpolate"` aims for
+            the last decrease; those two take 1 at first, and after a failure.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
         noise: The relative error in the loss. A step that changes the loss by less is judged by its
@@ -52,9 +54,13 @@ def strong_wolfe(
         >>> loss = lambda x: jnp.sum(x**2)
         >>> opt = optax.chain(optax.sgd(1.0), jaxwolfe.strong_wolfe())
         >>> x = jnp.array([1.0, 2.0])
-        >>> updates, state = opt.update(jax.grad(loss)(x), opt.init(x), x, value_fn=loss)
-        >>> print(optax.apply_updates(x, updates))
-        [0. 0.]
+        >>> state = opt.init(x)
+        >>> for _ in range(5):
+        ...     value, grad = jaxwolfe.value_and_grad_from_state(loss)(x, state=state)
+        ...     updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        ...     x = optax.apply_updates(x, updates)
+        >>> print(loss(x) < 1e-10)
+        True
     """
     return _build(StrongWolfe, initial_step, max_step, max_evals, c1=c1, c2=c2, noise=noise)
 
@@ -63,7 +69,7 @@ def weak_wolfe(
     c1: Option = 1e-4,
     c2: Option = 0.9,
     *,
-    initial_step: Option = 1.0,
+    initial_step: Option = ADAPTIVE,
     max_step: Option = math.inf,
     max_evals: Option = MAX_EVALS,
     noise: Option = None,
@@ -75,8 +81,7 @@ def weak_wolfe(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain. A smaller one ends nearer the minimum.
-        initial_step: The first trial. `"previous"` takes the last search's step, and
-            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
+        initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
         noise: The relative error in the loss. A step that changes the loss by less is judged by its
@@ -97,13 +102,14 @@ def backtracking(
     shrink: Option = None,
     memory: Option = 1,
     store_grad: bool = True,
-    initial_step: Option = 1.0,
+    initial_step: Option = ADAPTIVE,
     max_step: Option = math.inf,
     max_evals: Option = MAX_EVALS,
 ) -> LineSearch:
     """Accepts φ(α) ≤ φ(0) + c1·α·φ'(0). It never goes beyond its first trial.
 
-    So with `initial_step="previous"` its steps only shrink, until one gains nothing.
+    In an Optax loop that trial adapts, so the steps can grow. With `initial_step="previous"` they
+    only shrink, until one gains nothing.
 
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
@@ -111,8 +117,7 @@ def backtracking(
         memory: φ(0) on the right is replaced by the largest of this many recent values, so
             with more than 1 the loss may rise. A traced value counts up to 32.
         store_grad: If false, no trial takes a gradient and the result has none.
-        initial_step: The first trial. `"previous"` takes the last search's step, and
-            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
+        initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
 
@@ -140,7 +145,7 @@ def more_thuente(
     c1: Option = 1e-4,
     c2: Option = 0.9,
     *,
-    initial_step: Option = 1.0,
+    initial_step: Option = ADAPTIVE,
     max_step: Option = math.inf,
     max_evals: Option = MAX_EVALS,
     noise: Option = None,
@@ -152,8 +157,7 @@ def more_thuente(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain. A smaller one ends nearer the minimum.
-        initial_step: The first trial. `"previous"` takes the last search's step, and
-            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
+        initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
         noise: The relative error in the loss. A step that changes the loss by less is judged by its
@@ -172,7 +176,7 @@ def hager_zhang(
     c1: Option = 0.1,
     c2: Option = 0.9,
     *,
-    initial_step: Option = 1.0,
+    initial_step: Option = ADAPTIVE,
     max_step: Option = math.inf,
     max_evals: Option = MAX_EVALS,
     noise: Option = None,
@@ -185,8 +189,7 @@ def hager_zhang(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         c2: The share of the first slope that may remain. A smaller one ends nearer the minimum.
-        initial_step: The first trial. `"previous"` takes the last search's step, and
-            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
+        initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
         noise: The relative error in the loss. A step that changes the loss by less is judged by its
@@ -205,7 +208,7 @@ def goldstein(
     c1: Option = 0.25,
     *,
     store_grad: bool = True,
-    initial_step: Option = 1.0,
+    initial_step: Option = ADAPTIVE,
     max_step: Option = math.inf,
     max_evals: Option = MAX_EVALS,
 ) -> LineSearch:
@@ -216,8 +219,7 @@ def goldstein(
     Args:
         c1: The share of the tangent's decrease that a step must achieve.
         store_grad: If false, no trial takes a gradient and the result has none.
-        initial_step: The first trial. `"previous"` takes the last search's step, and
-            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
+        initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
 
@@ -232,7 +234,7 @@ def goldstein(
 def exact(
     tol: Option = None,
     *,
-    initial_step: Option = 1.0,
+    initial_step: Option = ADAPTIVE,
     max_step: Option = math.inf,
     max_evals: Option = MAX_EVALS,
     noise: Option = None,
@@ -241,8 +243,7 @@ def exact(
 
     Args:
         tol: The share of the first slope that may remain. The default is the root of the epsilon.
-        initial_step: The first trial. `"previous"` takes the last search's step, and
-            `"interpolate"` aims for its decrease. Both take 1 at first, and after a failure.
+        initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
         noise: The relative error in the loss. A step that changes the loss by less is judged by its
@@ -288,8 +289,11 @@ def stochastic_armijo(
     return _build(StochasticArmijo, 1.0, max_step, max_evals, c1=c1, store_grad=False)
 
 
-def method_of(linesearch: LineSearch | None) -> Method:
-    """The method behind a `linesearch=` argument; by default that of `strong_wolfe()`."""
+def method_of(linesearch: LineSearch | None, adapts: bool = False) -> Method:
+    """The method behind a `linesearch=` argument; by default that of `strong_wolfe()`.
+
+    Unless the caller `adapts`, an adaptive first trial is 1.
+    """
     if linesearch is None:
         linesearch = _DEFAULT
     if not isinstance(linesearch, LineSearch):
@@ -297,7 +301,7 @@ def method_of(linesearch: LineSearch | None) -> Method:
             "linesearch must be the result of a jaxwolfe factory, such as "
             f"jaxwolfe.strong_wolfe(), got {type(linesearch).__name__}."
         )
-    return linesearch._method
+    return linesearch._method if adapts else linesearch._method.without_adapting()
 
 
 _OPTIONAL = ("noise", "shrink", "tol")
@@ -307,9 +311,9 @@ def _build(
     kind: type[Method], initial_step: Option, max_step: Option, max_evals: Option, **others: Any
 ) -> LineSearch:
     rule = initial_step if isinstance(initial_step, str) else None
-    if rule is not None and rule not in HISTORY_KEYS:
+    if rule is not None and rule not in STRATEGIES:
         raise ValueError(
-            f"initial_step must be a number or one of {list(HISTORY_KEYS)}, got {initial_step!r}."
+            f"initial_step must be a number or one of {list(STRATEGIES)}, got {initial_step!r}."
         )
     given = {"initial_step": 1.0 if rule else initial_step, "max_step": max_step}
     given |= {"max_evals": max_evals, **others}

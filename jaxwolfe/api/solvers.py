@@ -245,7 +245,7 @@ def from_optax(
             "direction must be an Optax transformation, such as optax.adam(1.0), got "
             f"{type(direction).__name__}."
         )
-    return Solver(FromOptax(transformation=direction), method_of(linesearch))
+    return Solver(FromOptax(transformation=direction), method_of(linesearch, adapts=True))
 
 
 def _size(name: str, size: Any) -> int | None:
@@ -324,6 +324,7 @@ def update_within(
         takes_gradient=True,
         with_hessian=rule.order == 2,
     )
+    transformation.check_format(method, state.search)
     rule = rule.for_params(request.params, skeleton)
     state = state._replace(search=transformation.flatten_state(state.search))
     scaled, state = _step(request, rule, state)

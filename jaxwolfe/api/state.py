@@ -1,11 +1,10 @@
-"""The Optax state of a line search. Users keep it in checkpoints, so its fields never change."""
+"""The Optax state of a line search. Users store it, so a change needs a step in `upgrade`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxwolfe.api.results import describe
 from jaxwolfe.backend import mesh_axes
@@ -25,8 +24,7 @@ class LineSearchInfo(NamedTuple):
     status: jax.Array
     num_linesearch_steps: jax.Array
     decrease_error: jax.Array
-    """By how much the step breaks the decrease condition; 0 if it holds. After a search that took
-    no step it is negative, and holds that search's note for the next."""
+    """By how much the step breaks the decrease condition; 0 if it holds."""
     curvature_error: jax.Array
     """By how much the step breaks the search's second condition; 0 if it holds."""
 
@@ -43,6 +41,7 @@ class LineSearchState(NamedTuple):
     grad: PyTree
     info: LineSearchInfo
     history: History
+    """What this search leaves to the next, by name."""
 
 
 def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tuple[Any, PyTree]]:
@@ -50,8 +49,9 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
 
     Returns a function `(params, *args, state, **kwargs) -> (value, grad)`. It does the job of
     `optax.value_and_grad_from_state`, but also saves the evaluation under `jax.vmap`, where a
-    `lax.cond` runs both branches. Use it only while the objective stays the same from step to
-    step. After a search that stores no gradient, it always evaluates.
+    `lax.cond` runs both branches. It is for an objective that stays the same from step to step.
+    It evaluates afresh once an adaptive search has noticed minibatches, and after a search that
+    stores no gradient.
 
     Args:
         value_fn: The objective that `update` is given.
@@ -66,9 +66,8 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
     """
 
     def value_and_grad(params: PyTree, *args: Any, state: PyTree, **kwargs: Any) -> Any:
-        value, grad = _stored(state)
-        if value is None:
-            raise ValueError("state holds no value. It must come from a chain with a line search.")
+        search = _search_in(state)
+        value, grad = search.value, search.grad
         leaves, skeleton = trees.split_params(params, promote_integers=False)
         call = Call(value_fn, args, kwargs, has_aux=None, name="value_fn")
         objective, leaves, _ = trace_in_any_form(call, leaves, skeleton, value)
@@ -77,6 +76,8 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
             return point.value, skeleton.fill_only(vectors.conj(point.grad))
         if not trees.is_array(value):  # An `nnx.Optimizer` wraps each array in a variable.
             (value,), grad = jax.tree.leaves(value), _unwrapped(grad, leaves, skeleton)
+        for is_noisy in jax.tree.leaves(getattr(search, "history", {}).get("is_noisy")):
+            value = jnp.where(is_noisy > 0, jnp.inf, value)
         stored = trees.align("the state's grad", grad, leaves, skeleton)
         value, grad = _stored_or_fresh(objective, leaves, value, stored)
         return value, skeleton.fill_only(grad)
@@ -84,19 +85,22 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
     return value_and_grad
 
 
-def _stored(state: PyTree) -> tuple[Any, PyTree]:
-    """The value and gradient of the search in `state`, ours or Optax's.
+def _search_in(state: PyTree) -> Any:
+    """The state of the search in `state`, ours or Optax's.
 
-    `optax.tree.get` goes by the name alone, which a parameter may have too.
+    `optax.tree.get` goes by a field's name alone, which a parameter may have too.
     """
 
     def is_search(node: Any) -> bool:
         return {"learning_rate", "value", "grad", "info"} <= {*getattr(node, "_fields", ())}
 
     searches = list(filter(is_search, jax.tree.leaves(state, is_leaf=is_search)))
-    if len(searches) == 1:
-        return searches[0].value, searches[0].grad
-    return optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+    if len(searches) != 1:
+        raise ValueError(
+            "state holds no value, or several. It must come from a chain with one line search, "
+            f"and has {len(searches)}."
+        )
+    return searches[0]
 
 
 def _unwrapped(grad: PyTree, params: Leaves, skeleton: trees.Skeleton) -> PyTree:

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jaxwolfe.api import arguments, by_hand
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
 from jaxwolfe.backend import collectives, mesh_axes
-from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, select
+from jaxwolfe.common import Leaves, PyTree, Scalar, select
 from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.bounds import read_box
 from jaxwolfe.inputs.trees import Skeleton
@@ -22,8 +23,11 @@ from jaxwolfe.loops.search import run_search
 from jaxwolfe.loops.training import TrainingSearch
 from jaxwolfe.objective.calls import Call, trace_in_any_form
 from jaxwolfe.objective.objective import Objective
+from jaxwolfe.searches import first_trial
+from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.method import Method
-from jaxwolfe.searches.status import Status, code, succeeded
+from jaxwolfe.searches.standstill import Note
+from jaxwolfe.searches.status import Status, code
 from jaxwolfe.tracing.reuse import differentiable
 from jaxwolfe.tracing.structure import key_of
 
@@ -103,7 +107,7 @@ class LineSearch(optax.GradientTransformationExtraArgs):
             >>> print(state.step, state.success)
             0.25 True
         """
-        return by_hand.start(self._method, value, slope)
+        return by_hand.start(self._method.without_adapting(), value, slope)
 
     def advance(self, state: by_hand.TrialState, value: Any, slope: Any) -> by_hand.TrialState:
         """The state after a trial with φ = `value` and φ' = `slope` at `state.step`.
@@ -126,8 +130,8 @@ class LineSearch(optax.GradientTransformationExtraArgs):
         return f"LineSearch({self._method})"
 
 
-def init_state(method: Method, params: PyTree) -> LineSearchState:
-    """The state before any search."""
+def init_state(method: Method, params: PyTree, with_note: bool = True) -> LineSearchState:
+    """The state before any search. A loop whose line is never the same twice needs no note."""
     leaves, skeleton = split_masked(params)
     dtype, no_count = vectors.scalar_dtype(leaves), jnp.zeros((), jnp.int32)
 
@@ -139,9 +143,24 @@ def init_state(method: Method, params: PyTree) -> LineSearchState:
         value=infinity(),
         grad=skeleton.fill_only(vectors.zeros_like(leaves)) if method.store_grad else None,
         info=LineSearchInfo(jnp.asarray(code(Status.SUCCESS)), no_count, infinity(), infinity()),
-        history=method.blank_history(dtype),
+        history=method.blank_history(dtype) | (_blank_note(dtype) if with_note else {}),
     )
     return mesh_axes.vary(state, mesh_axes.varying_axes(leaves))
+
+
+def _blank_note(dtype: np.dtype) -> History:
+    return {key: jnp.zeros((), dtype) for key in Note._fields}
+
+
+def check_format(method: Method, state: LineSearchState) -> None:
+    """Raise if `state` lacks a field that `method` needs."""
+    needed = [*Note._fields, *first_trial.keys_of(method.first_trial_rule)]
+    if missing := [key for key in needed if key not in state.history]:
+        raise ValueError(
+            f"This state has no {missing[0]!r}, so it comes from another search, or from jaxwolfe "
+            "0.4 or earlier. Convert a stored state once: "
+            "state = jaxwolfe.upgrade(state, opt.init(params))."
+        )
 
 
 def _update(method: Method, /, *args: Any, **kwargs: Any) -> tuple[PyTree, LineSearchState]:
@@ -162,6 +181,7 @@ def update_within(
     **extra: Any,
 ) -> tuple[PyTree, LineSearchState]:
     request, skeleton = read_request(method, bounds, updates, params, value, grad, value_fn, extra)
+    check_format(method, state)
     scaled, state = scale_by_search(request, flatten_state(state))
     return restore_updates(scaled, updates, skeleton, request), restore_state(state, skeleton)
 
@@ -253,19 +273,26 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
     """Search along `request.updates`. Returns them times the step, and the new state."""
     method, dtype = request.method, request.method.c1.dtype
     history = jax.tree.map(lambda leaf: leaf.astype(dtype), state.history)
-    doubts_grad = _contradicts(state.grad, request)
+    stored_slope, doubts_grad = None, None
+    if state.grad and method.store_grad:
+        stored_slope = vectors.dot(vectors.conj(state.grad), request.updates).astype(dtype)
+        if request.grad is not None:
+            slope = vectors.dot(request.grad, request.updates).astype(dtype)
+            doubts_grad = ~(jnp.abs(stored_slope - slope) <= SAME_SLOPE * jnp.abs(slope))
     problem = TrainingSearch(
         objective=request.objective,
         params=request.params,
         box=request.box,
         direction=request.updates,
         method=method,
-        history=history,
+        history={key: history[key] for key in history if key not in Note._fields},
         value=request.value,
         grad=request.grad,
         doubts_grad=doubts_grad,
         is_contradicted=jnp.isfinite(state.value) & (False if doubts_grad is None else doubts_grad),
-        note=jnp.maximum(-state.info.decrease_error, 0).astype(dtype),
+        note=first_trial.record_in(_blank_note(dtype) | history, Note),
+        stored_value=state.value.astype(dtype),
+        stored_slope=stored_slope,
     )
     point, outcome = run_search(problem, None)
     origin, taken, step = outcome.origin, outcome.taken, outcome.step
@@ -282,28 +309,17 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
     def if_sound(number: Scalar) -> Scalar:
         return jnp.where(sound, number, jnp.inf).astype(stored)
 
-    # A step of 0 always meets the decrease condition, which leaves that field free for the note.
-    assert outcome.note is not None
-    decrease_error = jnp.maximum(method.decrease_error(origin, taken), 0)
-    decrease_error = jnp.where(outcome.note > 0, -outcome.note, decrease_error)
     info = LineSearchInfo(
         status=outcome.status,
         num_linesearch_steps=outcome.num_evals,
-        decrease_error=if_sound(decrease_error),
+        decrease_error=if_sound(jnp.maximum(method.decrease_error(origin, taken), 0)),
         curvature_error=if_sound(jnp.maximum(method.curvature_error(origin, taken), 0)),
     )
-    history = method.remember(history, origin, taken, succeeded(outcome.status))
+    assert outcome.history is not None
+    history = {key: outcome.history[key] for key in history}
     history = jax.lax.stop_gradient(vectors.cast_like(history, state.history))
     info = jax.lax.stop_gradient(info)
     return scaled, LineSearchState(step.astype(stored), if_sound(point.value), grad, info, history)
-
-
-def _contradicts(stored: Leaves | None, request: Request) -> Flag | None:
-    """Whether the gradient that the last search `stored` gives another slope than the caller's."""
-    if not stored or request.grad is None or not request.method.store_grad:
-        return None
-    ours, theirs = (vectors.dot(g, request.updates) for g in (vectors.conj(stored), request.grad))
-    return ~(jnp.abs(ours - theirs) <= SAME_SLOPE * jnp.abs(theirs))
 
 
 def restore_updates(

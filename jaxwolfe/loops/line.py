@@ -9,6 +9,7 @@ from jaxwolfe.common import Flag, Leaves, PyTree, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Point
+from jaxwolfe.searches.adaptive import Survey
 from jaxwolfe.searches.machine import SearchState
 from jaxwolfe.searches.method import Method, WolfeMethod
 from jaxwolfe.searches.status import RUNNING
@@ -29,6 +30,13 @@ class Line(NamedTuple):
         """φ'(0), from the gradient at the start."""
         finite = grad if self.box is None else self.box.saturated(self.start, grad)
         return vectors.dot(finite, self.direction)
+
+    def survey(self, grad: PyTree) -> Survey:
+        """What an adaptive first trial needs to know of this line."""
+        size, length = (jnp.sqrt(vectors.dot(v, v)) for v in (self.start, self.direction))
+        both_ways = vectors.dot(*(list(map(jnp.abs, v)) for v in (grad, self.direction)))
+        uphill_share = 1 - jnp.abs(self.first_slope(grad)) / both_ways
+        return Survey(size, length, jnp.where(both_ways > 0, uphill_share, 0))
 
     def read(self, step: Scalar, point: Point) -> tuple[Scalar, Scalar, Flag, Flag | None]:
         """φ and φ' at `point`, whether it has moved, and whether a bound has stopped any of it.

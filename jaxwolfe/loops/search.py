@@ -18,6 +18,7 @@ from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.line import Line
 from jaxwolfe.objective.objective import Point
 from jaxwolfe.searches import machine
+from jaxwolfe.searches.adaptive import Plan
 from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.machine import SearchState
@@ -37,7 +38,7 @@ class Outcome(NamedTuple):
     status: Scalar
     num_evals: Scalar
     log: Trial | None
-    note: Scalar | None
+    history: History | None
     """In a training loop, what the next search should know."""
 
     @property
@@ -71,8 +72,6 @@ class SearchProblem(Problem):
     wrong first slope, any tiny step seems to have flattened the line."""
     log_size: int = static(default=0)
 
-    either_way: ClassVar[bool] = False
-    """Whether an uphill direction is searched backwards."""
     distrusts_start: ClassVar[bool] = False
     """Whether to evaluate the start again if no step is found. In a training loop, a later
     link of the chain may have moved the parameters away from where it was evaluated."""
@@ -82,7 +81,7 @@ class SearchProblem(Problem):
         if self.value is not None and self.aux is not None:
             start = Point(self.params, self.value, self.grad, self.aux)
         unused = jnp.full(self.log_size, jnp.nan, dtype)
-        search, extras, sign = self._begin(start)
+        search, extras, sign = self.begin(start)
         return _State(
             search=search,
             extras=extras,
@@ -119,14 +118,15 @@ class SearchProblem(Problem):
             status=search.status,
             num_evals=search.num_evals,
             log=state.log,
-            note=self.note_for_next(search, state.extras),
+            history=self.history_after(search, state.extras),
         )
 
     # What a training loop overrides.
 
-    def after_start(self, search: SearchState, grad: Leaves) -> tuple[SearchState, Any]:
-        """The new `search`, and the extras that `after_trial` keeps beside it."""
-        return search, None
+    def begin(self, start: Point) -> tuple[SearchState, Any, Scalar]:
+        """The search from `start`, the extras that `after_trial` keeps beside it, and its sign."""
+        value, slope = self.line_at(start)
+        return self.new_search(self.history, value, slope), None, jnp.ones_like(slope)
 
     def after_trial(
         self, search: SearchState, extras: Any, trial: Trial, moved: Flag
@@ -134,7 +134,7 @@ class SearchProblem(Problem):
         """`search` and its extras, once it has been advanced by `trial`."""
         return search, extras
 
-    def note_for_next(self, search: SearchState, extras: Any) -> Scalar | None:
+    def history_after(self, search: SearchState, extras: Any) -> History | None:
         return None
 
     def along_bounds(self, box: Box, grad: Leaves) -> tuple[Self, Scalar]:
@@ -142,18 +142,19 @@ class SearchProblem(Problem):
         direction = box.open_part(self.params, self.direction)
         return dataclasses.replace(self, direction=direction), jnp.ones((), self.method.c1.dtype)
 
-    def _begin(self, start: Point) -> tuple[SearchState, Any, Scalar]:
-        """The search from `start`, its extras and its sign."""
-        assert start.grad is not None
+    def line_at(self, start: Point) -> tuple[Scalar, Scalar]:
+        """φ(0) and φ'(0)."""
         dtype = self.method.c1.dtype
-        slope, sign = self._line.first_slope(start.grad).astype(dtype), jnp.ones((), dtype)
-        if self.either_way and self.box is None:
-            sign = jnp.where(slope > 0, -sign, sign)
-        search = machine.start(self.method, self.history, start.value.astype(dtype), sign * slope)
-        if self.box is not None:
-            status = jnp.where(self.box.valid, search.status, code(Status.STALLED))
-            search = search._replace(status=status)
-        return *self.after_start(search, start.grad), sign
+        return start.value.astype(dtype), self._line.first_slope(start.grad).astype(dtype)
+
+    def new_search(
+        self, history: History, value: Scalar, slope: Scalar, plan: Plan | None = None
+    ) -> SearchState:
+        search = machine.start(self.method, history, value, slope, plan=plan)
+        if self.box is None:
+            return search
+        status = jnp.where(self.box.valid, search.status, code(Status.STALLED))
+        return search._replace(status=status)
 
     def _take_trial(self, state: _State, point: Point, unbatched: bool) -> _State:
         before, running = state.search, state.search.status == RUNNING
@@ -188,7 +189,7 @@ class SearchProblem(Problem):
         ended = search._replace(best=best)
         if self.aux is None:
             is_first = search.num_evals == 0
-            ended, extras, sign = select(is_first, self._begin(point), (ended, extras, sign))
+            ended, extras, sign = select(is_first, self.begin(point), (ended, extras, sign))
         elif self.doubts_grad is not None:
             slope = sign * self._line.first_slope(point.grad).astype(sign.dtype)
             origin = search.origin._replace(slope=slope)

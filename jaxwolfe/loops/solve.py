@@ -23,6 +23,7 @@ from jaxwolfe.loops.stopping import Stop
 from jaxwolfe.loops.watching import Watcher
 from jaxwolfe.objective.objective import Point, projected
 from jaxwolfe.searches import machine
+from jaxwolfe.searches.adaptive import Plan
 from jaxwolfe.searches.conditions import Trial, allowance, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.method import Method
@@ -95,7 +96,10 @@ class SolveProblem(Problem):
         # Adding −0 changes no bit, so the first trial is the start itself.
         nowhere = vectors.negate(vectors.zeros_like(wide))
         history = self.method.blank_history(zero.dtype)
-        idle = machine.start(self.method, history, zero, zero, zero if self.verifies else None)
+        plan = Plan(zero, zero, zero) if self.method.is_adaptive else None
+        idle = machine.start(
+            self.method, history, zero, zero, zero if self.verifies else None, plan
+        )
         return _State(
             iterates=Iterates(point, point),
             search=_Search(nowhere, jnp.asarray(go.START), idle._replace(step=zero), history),
@@ -237,10 +241,16 @@ class SolveProblem(Problem):
         last = report.search
 
         def new_search() -> tuple[machine.SearchState, History]:
-            history = self.method.remember(search.history, last.origin, last.best, pair.taken)
+            taken = select(pair.taken, last.best, last.origin.as_trial())
+            history = self.method.remember(search.history, last.origin, taken, pair.taken)
             history = select(verdict.action == go.RETRY, search.history, history)
             value = verdict.point.value.astype(course.slope.dtype)
-            state = machine.start(self.method, history, value, course.slope, verdict.noise)
+            plan = None
+            if self.method.is_adaptive:
+                line = Line(verdict.point.params, course.direction, self.box)
+                survey = line.survey(verdict.point.grad)
+                plan, history = self.method.plan(history, value, course.slope, survey)
+            state = machine.start(self.method, history, value, course.slope, verdict.noise, plan)
             first = state.step if course.longest is None else jnp.fmin(state.step, course.longest)
             step = jnp.where(course.stage == go.SEARCH, first, course.step)
             return state._replace(step=step), history

@@ -25,6 +25,10 @@ class Armijo(Method):
         options.between("shrink", 0, 1),
     )
 
+    def leeway(self) -> Scalar:
+        # A given factor leaves no trial to be aimed.
+        return super().leeway() if self.shrink is None else jnp.zeros_like(self.c1)
+
     def begin(self, origin: Origin, step: Scalar) -> Trial:
         return origin.as_trial()
 

@@ -27,6 +27,10 @@ class Origin(NamedTuple):
     """What a nonmonotone search measures the decrease from, in place of `value`."""
     noise: Scalar | None = None
     """The absolute error in a value, where a solve has measured it."""
+    longest: Scalar | None = None
+    """A limit on the steps of this search alone, beside `max_step`."""
+    aim: Scalar | None = None
+    """The multiple of the exact step to try after a first trial that was too long."""
 
     @property
     def reference(self) -> Scalar:

@@ -1,15 +1,33 @@
 """Strategies that pick a search's first trial from the search before."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxwolfe.common import Flag, Scalar
+from jaxwolfe.searches import adaptive
 from jaxwolfe.searches.conditions import Origin, Trial
 
 History = dict[str, Scalar]
 """What one search leaves for the next. Its keys are stored in checkpoints; 0 means nothing yet."""
 
 HISTORY_KEYS = {"previous": "last_step", "interpolate": "last_decrease"}
-"""Each strategy, and the name of the one number that it keeps."""
+"""The strategies that keep one number, and its name."""
+
+ADAPTIVE = "adaptive"
+STRATEGIES = (ADAPTIVE, *HISTORY_KEYS)
+
+
+def keys_of(strategy: str | None) -> tuple[str, ...]:
+    """The names of what `strategy` keeps."""
+    if strategy is None:
+        return ()
+    return adaptive.Memory._fields if strategy == ADAPTIVE else (HISTORY_KEYS[strategy],)
+
+
+def record_in(history: History, kind: Any) -> Any:
+    """The entries of `history` that make up a named tuple of this `kind`."""
+    return kind(*(history[name] for name in kind._fields))
 
 
 def suggest(strategy: str, history: History, origin: Origin, default: Scalar) -> Scalar:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
 from jaxwolfe.common import Flag, Scalar, first_match, select
+from jaxwolfe.searches.adaptive import Plan
 from jaxwolfe.searches.conditions import Origin, Trial, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.method import Method, Proposal
@@ -33,19 +34,29 @@ class SearchState(NamedTuple):
     status: Scalar
 
 
-def longest_step(method: Method) -> Scalar:
+def longest_step(method: Method, origin: Origin) -> Scalar:
     # Below the root of the largest float, a product with a slope or a direction stays finite.
-    return jnp.minimum(method.max_step, float(jnp.finfo(method.max_step.dtype).max) ** 0.5)
+    longest = jnp.minimum(method.max_step, float(jnp.finfo(method.max_step.dtype).max) ** 0.5)
+    return longest if origin.longest is None else jnp.minimum(longest, origin.longest)
 
 
 @jax.jit
 def start(
-    method: Method, history: History, value: Scalar, slope: Scalar, noise: Scalar | None = None
+    method: Method,
+    history: History,
+    value: Scalar,
+    slope: Scalar,
+    noise: Scalar | None = None,
+    plan: Plan | None = None,
 ) -> SearchState:
     """Begin a search from φ(0) = `value` and φ'(0) = `slope`, with any measured `noise`."""
     origin = method.origin(history, value, slope)
     origin = origin if noise is None else origin._replace(noise=noise)
-    step = jnp.minimum(method.first_step(history, origin), longest_step(method))
+    if plan is None:
+        step = method.first_step(history, origin)
+    else:
+        step, origin = plan.step, origin._replace(longest=plan.longest, aim=plan.aim)
+    step = jnp.minimum(step, longest_step(method, origin))
     status = first_match(
         (~(jnp.isfinite(value) & jnp.isfinite(slope)), code(Status.NON_FINITE)),
         (slope > 0, code(Status.NOT_DESCENT)),
@@ -98,7 +109,10 @@ def _refuse(
     propose = functools.partial(method.propose, state.notes, origin, trial, unseen, count)
     unread = Proposal(state.notes, state.step, approximate)
     notes, step, stalled = choose(~approximate, propose, unread, unbatched)
-    longest = longest_step(method)
+    if origin.aim is not None:
+        aimed = jnp.minimum(origin.aim * step, 0.5 * (step + trial.step))
+        step = jnp.where((num_evals == 1) & (step < trial.step), aimed, step)
+    longest = longest_step(method, origin)
     capped = (trial.step >= longest) & (step > trial.step)
     stalled |= ~(step > 0)
     spent = count >= method.max_evals

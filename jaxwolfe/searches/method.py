@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.common import Flag, Option, Scalar, is_traced, pytree_class, static
-from jaxwolfe.searches import conditions, first_trial, options
+from jaxwolfe.searches import adaptive, conditions, first_trial, options
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.options import Requirement
@@ -82,6 +82,10 @@ class Method:
         """The bounds on the slope, as shares of φ'(0)."""
         return []
 
+    def leeway(self) -> Scalar:
+        """On a parabola, the steps within this share of the exact one are acceptable."""
+        return jnp.maximum(1 - 2 * self.c1, 0)
+
     # One search.
 
     def begin(self, origin: Origin, step: Scalar) -> Any:
@@ -99,11 +103,17 @@ class Method:
 
     # From one search to the next.
 
+    @property
+    def is_adaptive(self) -> bool:
+        return self.first_trial_rule == first_trial.ADAPTIVE
+
+    def without_adapting(self) -> Self:
+        """This method for a search that stands alone, or whose direction is scaled for it."""
+        return dataclasses.replace(self, first_trial_rule=None) if self.is_adaptive else self
+
     def blank_history(self, dtype: np.dtype) -> History:
         """The history before any search."""
-        if self.first_trial_rule is None:
-            return {}
-        return {first_trial.HISTORY_KEYS[self.first_trial_rule]: jnp.zeros((), dtype)}
+        return {key: jnp.zeros((), dtype) for key in first_trial.keys_of(self.first_trial_rule)}
 
     def origin(self, history: History, value: Scalar, slope: Scalar) -> Origin:
         """What the trials of a search are compared with."""
@@ -115,11 +125,25 @@ class Method:
             return self.initial_step
         return first_trial.suggest(self.first_trial_rule, history, origin, self.initial_step)
 
+    def plan(
+        self, history: History, value: Scalar, slope: Scalar, survey: adaptive.Survey
+    ) -> tuple[adaptive.Plan, History]:
+        """The first trial of an adaptive search, and the history to `remember` that search in."""
+        origin, memory = Origin(value, slope), first_trial.record_in(history, adaptive.Memory)
+        rounding = conditions.allowance(origin, self.noise)
+        survey = jax.tree.map(lambda number: number.astype(value.dtype), survey)
+        plan, memory = adaptive.plan(memory, origin, survey, rounding, self.leeway())
+        return plan, history | memory._asdict()
+
     def remember(self, history: History, origin: Origin, taken: Trial, success: Flag) -> History:
         """The history after a search that returned `taken`."""
         if self.first_trial_rule is None:
             return {}
-        return first_trial.record(self.first_trial_rule, origin, taken, success)
+        if not self.is_adaptive:
+            return first_trial.record(self.first_trial_rule, origin, taken, success)
+        memory = first_trial.record_in(history, adaptive.Memory)
+        rounding = conditions.allowance(origin, self.noise)
+        return adaptive.learn(memory, origin, taken, rounding, self.store_grad)._asdict()
 
     # The options.
 
@@ -179,6 +203,9 @@ class WolfeMethod(Method):
 
     def slope_bounds(self) -> list[Scalar]:
         return [self.c2, -self.c2]
+
+    def leeway(self) -> Scalar:
+        return jnp.minimum(self.slope_bounds()[0], super().leeway())
 
     def approximates(self, origin: Origin, trial: Trial) -> Flag:
         unseen = conditions.lost_in_noise(origin, trial, self.noise)

@@ -7,15 +7,11 @@ no step leaves a note, which holds the first trial of the next:
 - Otherwise the line has nothing to offer. While the start stays the same, each search is one
   *probe*, which goes on as a full search only if it gains more than rounding. Probes lengthen
   until the tangent predicts a clear gain, so a direction far too short cannot freeze a loop either.
-
-A state cannot gain a field, so the note is one number. Its exponent gives the step. Its mantissa is
-a checksum of the start in the second case, and 0 in the first. A note of 0 says nothing.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from jaxwolfe.common import Flag, Scalar, first_match, select
 from jaxwolfe.searches.conditions import Origin, Trial, allowance
@@ -35,8 +31,20 @@ LAST_PLACES, SHORT = 16.0, 3
 could wander for ever. So a step that small must be found within three trials, and not after a
 failure, unless its gain can be seen."""
 
-CHECKSUM_BITS = 23
-"""The bits of a float32 mantissa, since a state may store the note as one."""
+SAME = 1e-6
+"""Two values, or two slopes, within this share are the same. A state may store them as float32."""
+
+
+class Note(NamedTuple):
+    """What a search leaves if it takes no step. The names are keys of a stored state."""
+
+    retry_step: Scalar
+    """The first trial of the next search. 0 after a step."""
+    stalled_value: Scalar
+    stalled_slope: Scalar
+    """The start of a line that had nothing to offer. The slope is 0 if the trials ran out."""
+    was_contradicted: Scalar
+    """1 if its gradient was in doubt, so that it crossed no kink."""
 
 
 class Watch(NamedTuple):
@@ -46,8 +54,6 @@ class Watch(NamedTuple):
     """The gain of a step that changes the parameters or the slopes only in their last place."""
     rounding: Scalar
     """The least gain that means anything."""
-    checksum: Scalar
-    """A checksum of the start, as the bits of a mantissa. It is never 0."""
     follows_failure: Flag
     is_probe: Flag
     has_gained: Flag
@@ -61,20 +67,20 @@ class Watch(NamedTuple):
 
 
 def begin(
-    method: Method, search: SearchState, note: Scalar, resolution: Scalar, setting: Flag
+    method: Method, search: SearchState, note: Note, resolution: Scalar, is_contradicted: Flag
 ) -> tuple[SearchState, Watch]:
     """A new `search`, with the first trial that the last one's `note` asks for.
 
-    `resolution` is the gain of a step that changes the parameters in their last place. `setting` is
-    whatever else decides how a search from this start ends.
+    `resolution` is the gain of a step that changes the parameters in their last place.
     """
     origin, no = search.origin, jnp.zeros((), bool)
-    checksum = _checksum(origin.value, origin.slope, search.step, setting.astype(note.dtype))
-    mantissa = _bits(note) & _mantissa_mask(note)
-    is_probe = mantissa == checksum
+    follows_failure = note.retry_step > 0
+    is_probe = follows_failure & (is_contradicted == (note.was_contradicted > 0))
+    for now, then in (origin.value, note.stalled_value), (origin.slope, note.stalled_slope):
+        is_probe &= jnp.abs(now - then) <= SAME * jnp.abs(then)
     step = first_match(
-        (is_probe, jnp.minimum(note, longest_step(method))),
-        ((note > 0) & (mantissa == 0), jnp.minimum(note, search.step)),
+        (is_probe, jnp.minimum(note.retry_step, longest_step(method, origin))),
+        (follows_failure & (note.stalled_slope == 0), jnp.minimum(note.retry_step, search.step)),
         otherwise=search.step,
     )
     # Near the smallest float, products underflow and leave a value or a slope few digits.
@@ -84,8 +90,7 @@ def begin(
     watch = Watch(
         resolution=jnp.maximum(resolution, eps * eps * jnp.abs(origin.value)),
         rounding=jnp.maximum(allowance(origin, method.noise), jnp.maximum(resolution, underflow)),
-        checksum=checksum,
-        follows_failure=note > 0,
+        follows_failure=follows_failure,
         is_probe=is_probe | has_vanished,
         has_gained=no,
         shortest=step,
@@ -131,31 +136,16 @@ def _next_probe(origin: Origin, trial: Trial, is_seen: Flag, rounding: Scalar) -
     return jnp.where(trial.slope < 0.5 * origin.slope, jnp.fmax(probe, further), probe)
 
 
-def note_for_next(method: Method, search: SearchState, watch: Watch) -> Scalar:
+def note_for_next(method: Method, search: SearchState, watch: Watch, is_contradicted: Flag) -> Note:
     """The note of a `search` that has ended."""
     count = search.num_evals.astype(search.step.dtype)
     is_spent = (count >= method.max_evals) & (search.status != code(Status.STALLED))
     resumes = is_spent & (watch.shortest > 0)
-    step = jnp.where(resumes, 0.5 * watch.shortest, watch.probe)
-    exponent, mantissa = _bits(step) & ~_mantissa_mask(step), jnp.where(resumes, 0, watch.checksum)
-    note = lax.bitcast_convert_type(exponent | mantissa, step.dtype)
+    note = Note(
+        retry_step=jnp.where(resumes, 0.5 * watch.shortest, watch.probe),
+        stalled_value=search.origin.value,
+        stalled_slope=jnp.where(resumes, 0, search.origin.slope),
+        was_contradicted=is_contradicted.astype(count.dtype),
+    )
     stands = (search.best.step == 0) & (search.num_evals > 0) & (search.origin.slope < 0)
-    return jnp.where(stands, note, 0)
-
-
-def _checksum(*numbers: Scalar) -> Scalar:
-    words = lax.bitcast_convert_type(jnp.stack(numbers), jnp.uint32).ravel()
-    mixed = jnp.zeros((), jnp.uint32)
-    for word in words:  # Multiplicative hashing, by 2³² over the golden ratio.
-        mixed = (mixed ^ word) * jnp.uint32(0x9E3779B1)
-    top = ((mixed >> (32 - CHECKSUM_BITS)) | 1).astype(_bits(numbers[0]).dtype)
-    # Without the barrier, XLA may compute it once for each use, from slopes that round differently.
-    return lax.optimization_barrier(top << (jnp.finfo(numbers[0].dtype).nmant - CHECKSUM_BITS))
-
-
-def _bits(number: Scalar) -> Scalar:
-    return lax.bitcast_convert_type(number, f"uint{8 * number.dtype.itemsize}")
-
-
-def _mantissa_mask(number: Scalar) -> Scalar:
-    return jnp.asarray(2 ** jnp.finfo(number.dtype).nmant - 1, _bits(number).dtype)
+    return Note(*(jnp.where(stands, field, 0) for field in note))

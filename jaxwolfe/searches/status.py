@@ -21,7 +21,7 @@ class Status(enum.IntEnum):
     """Rounding hides the decrease, but the slopes show a good step.
     For `minimize`: it is as near a minimum as rounding allows."""
     MAX_STEP = 2
-    """Still descending at `max_step`."""
+    """Still descending at `max_step`, or at the cap of an adaptive search on minibatches."""
     MAX_EVALS = 3
     """The budget of evaluations is spent."""
     MAX_ITERS = 4
