@@ -67,3 +67,4 @@ nav:
       - benchmarks.md
       - design.md
   - reference.md
+  - CHANGELOG.md

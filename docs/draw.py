@@ -40,6 +40,7 @@ def draw_speed():
 if __name__ == "__main__":
     with contextlib.chdir(DOCS / "images"):
         draw_speed()
-        runpy.run_path(str(DOCS.parent / "examples" / "elastic_net.py"))
+        for name in "demo", "elastic_net":
+            runpy.run_path(str(DOCS.parent / "examples" / f"{name}.py"))
         for name in ("line-search", "minibatches", "pde", "hyperparameter-sweep", "curve-fits"):
             run_page(DOCS / f"{name}.md")

@@ -1,4 +1,4 @@
-"""MkDocs hooks that bring the README and the examples into the site."""
+"""MkDocs hooks that bring the README, the changelog and the examples into the site."""
 
 from pathlib import Path
 
@@ -8,8 +8,9 @@ ROOT = Path(__file__).parents[1]
 
 
 def on_files(files, config):
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    for source, name in ("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md"):
+        text = (ROOT / source).read_text(encoding="utf-8")
+        files.append(File.generated(config, name, content=text.replace("](docs/", "](")))
     for script in sorted((ROOT / "examples").glob("*.py")):
         page = f"# {script.name}\n\n```python\n{script.read_text(encoding='utf-8')}```\n"
         files.append(File.generated(config, f"examples/{script.name}.md", content=page))
@@ -19,4 +20,4 @@ def on_files(files, config):
 def on_page_markdown(markdown, **_):
     for script in (ROOT / "examples").glob("*.py"):
         markdown = markdown.replace(f"(../examples/{script.name})", f"(examples/{script.name}.md)")
-    return markdown
+    return markdown.replace("(../CHANGELOG.md", "(CHANGELOG.md")

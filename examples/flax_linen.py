@@ -47,7 +47,7 @@ def train_step(state, key):
     return state.replace(batch_stats=batch_stats), (value, loss(state.params, **fixed)[0])
 
 
-tx = optax.chain(optax.adam(1.0), jaxwolfe.strong_wolfe(initial_step="previous"))
+tx = optax.chain(optax.adam(1.0), jaxwolfe.strong_wolfe())
 state = TrainState.create(apply_fn=Net().apply, tx=tx, **Net().init(jax.random.key(1), x, False))
 state, (before, after) = jax.lax.scan(train_step, state, jax.random.split(jax.random.key(2), 200))
 print(f"loss from {before[0]:.3f} to {after[-1]:.3f}")

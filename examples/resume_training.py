@@ -14,9 +14,7 @@ labels = {"backbone": "frozen", "head": "trained"}
 opt = optax.chain(
     optax.partition({"trained": optax.adam(1.0), "frozen": optax.set_to_zero()}, labels),
     # After the partition, so that the search sees all the parameters that the loss needs.
-    optax.inject_hyperparams(jaxwolfe.strong_wolfe)(
-        max_step=optax.linear_schedule(0.01, 1.0, 10), initial_step="previous"
-    ),
+    optax.inject_hyperparams(jaxwolfe.strong_wolfe)(max_step=optax.linear_schedule(0.01, 1.0, 10)),
 )
 
 
@@ -28,7 +26,10 @@ def loss(params):
 def train_ten_steps(run):
     def step(_, run):
         params = run["params"]
-        updates, state = opt.update(jax.grad(loss)(params), run["state"], params, value_fn=loss)
+        value, grad = jaxwolfe.value_and_grad_from_state(loss)(params, state=run["state"])
+        updates, state = opt.update(
+            grad, run["state"], params, value=value, grad=grad, value_fn=loss
+        )
         return {"params": optax.apply_updates(params, updates), "state": state}
 
     return jax.lax.fori_loop(0, 10, step, run)

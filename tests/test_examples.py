@@ -26,8 +26,14 @@ def run(name, x64=False):
         return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
 
 
-def test_demo(capsys):
-    errors = run("demo", x64=True)["errors"]
+def test_demo():
+    advantages = run("demo")["advantages"]
+    assert min(advantages["sgd"], advantages["rmsprop"]) > 2 and advantages["adam"] > 0.8
+    assert Path("demo.png").exists()
+
+
+def test_sweep_and_pde(capsys):
+    errors = run("sweep_and_pde", x64=True)["errors"]
     assert errors["jaxwolfe.ssbroyden()"] < errors["optax.lbfgs()"] / 10
     rows = [line.split()[-3:] for line in capsys.readouterr().out.splitlines() if "×" in line]
     assert rows == [rows[0]] * 6

@@ -25,7 +25,7 @@ from jaxwolfe.searches import interpolation
 from jaxwolfe.searches.conditions import Origin, Trial
 
 MAX_MOVE = 0.1
-"""The share of their norm by which the first trial of a new run, or a step on minibatches, may move the
+"""The share of their norm by which a new run's first trial, or a step on minibatches, may move the
 parameters. A longer one can saturate a network and still meet the conditions."""
 
 VISIBLE = 100.0
