@@ -159,7 +159,7 @@ class Verified(Ending):
         accuracy, is_first = self._accuracy(state, point.value), ~record.verification.under_way
         put_back, strayed = strays.put_back(self.initial, point, pair, accuracy.scale)
         elsewhere = select(strayed, put_back, verification.backed_off(self.initial, point))
-        moves = is_first & (strayed | verification.has_stalled_on_rough_loss(finding, accuracy))
+        moves = is_first & (strayed | verification.may_be_on_a_ramp(finding, accuracy))
         left = diagonal.predicted_reduction(state.estimates.diagonal, projected(point, self.box))
         fall = state.first_value - accuracy.value
         is_lost = verification.is_lost_in_noise(left.astype(fall.dtype), fall, accuracy)
@@ -167,6 +167,7 @@ class Verified(Ending):
             record.verification, finding, accuracy, report.num_evals, moves, is_lost
         )
         moves &= restarts
+        backs_off = moves & ~strayed
         status = jnp.where(
             self._is_running_off(state, point) & ~restarts, code(Status.STALLED), status
         )
@@ -176,14 +177,16 @@ class Verified(Ending):
             is_due &= verification.has_paid(record.verification, accuracy)
             params, leaves = seldom(is_due, ask, (point.params, is_due))
             elsewhere = select(leaves, params, elsewhere)
-            restarts, moves = restarts | leaves, moves | leaves
+            restarts, moves, backs_off = restarts | leaves, moves | leaves, backs_off & ~leaves
 
         # A restart from a new point keeps the best so far. One from the same point forgets it, so
         # that it runs exactly as a new solve would.
         unknown = point._replace(params=elsewhere, value=jnp.full_like(point.value, jnp.inf))
         start = select(moves, Iterates(unknown, same_line.iterates.lowest), Iterates(point, point))
         zero = jnp.zeros_like(self.gtol)
-        verifying = verification.begun(record.verification, accuracy, report.num_evals + 1)
+        verifying = verification.begun(
+            record.verification, accuracy, report.num_evals + 1, backs_off
+        )
         restart = same_line._replace(
             action=jnp.asarray(go.VERIFY), iterates=start, stage=jnp.asarray(go.START), step=zero
         )

@@ -34,6 +34,7 @@ class Verification(NamedTuple):
     """The most that was measured before that."""
     began: Scalar
     """The number of evaluations before that."""
+    has_backed_off: Flag
 
     @property
     def under_way(self) -> Flag:
@@ -41,7 +42,7 @@ class Verification(NamedTuple):
 
 
 def blank(zero: Scalar) -> Verification:
-    return Verification(last_end=zero + jnp.inf, noise=zero, began=jnp.zeros((), jnp.int32))
+    return Verification(zero + jnp.inf, zero, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
 
 
 def has_paid(verification: Verification, accuracy: Accuracy) -> Flag:
@@ -49,12 +50,15 @@ def has_paid(verification: Verification, accuracy: Accuracy) -> Flag:
     return verification.last_end - accuracy.value > accuracy.assumed
 
 
-def begun(verification: Verification, accuracy: Accuracy, num_evals: Scalar) -> Verification:
+def begun(
+    verification: Verification, accuracy: Accuracy, num_evals: Scalar, backs_off: Flag
+) -> Verification:
     """The state once the solve has begun again from an end with this `accuracy`."""
     return Verification(
         last_end=jnp.minimum(verification.last_end, accuracy.value),
         noise=jnp.maximum(verification.noise, accuracy.measured),
         began=num_evals,
+        has_backed_off=backs_off,
     )
 
 
@@ -63,11 +67,10 @@ def was_in_vain(verification: Verification, accuracy: Accuracy) -> Flag:
     return verification.under_way & ~_has_gained(accuracy)
 
 
-def has_stalled_on_rough_loss(finding: Scalar, accuracy: Accuracy) -> Flag:
-    """Whether a solve has stalled on a rough loss, and backing off would rise above the noise."""
+def may_be_on_a_ramp(finding: Scalar, accuracy: Accuracy) -> Flag:
+    """Whether a solve has stalled at no plain kink, and backing off would rise above the noise."""
     is_clear = BACK_OFF**2 * accuracy.reduction > diagnosis.MAX_PREDICTED * accuracy.noise
-    is_rough = accuracy.measured > diagnosis.ROUGH * accuracy.last_place
-    return (finding >= findings.FALSE_CONVERGENCE) & is_rough & is_clear
+    return (finding == findings.FALSE_CONVERGENCE) & is_clear
 
 
 def is_lost_in_noise(predicted: Scalar, fall: Scalar, accuracy: Accuracy) -> Flag:
@@ -100,14 +103,16 @@ def after_finding(
     An end that `is_lost` in noise is a stall, whatever the finding.
     """
     under_way, noise = verification.under_way, jnp.maximum(verification.noise, accuracy.measured)
-    finding = jnp.where(is_lost, findings.FALSE_CONVERGENCE, finding)
+    # A ramp is smooth, so the roughness may show only now. If it has not, the stall was real.
+    is_upheld = verification.has_backed_off & (noise <= diagnosis.ROUGH * accuracy.last_place)
+    finding = jnp.where(is_lost | is_upheld, findings.FALSE_CONVERGENCE, finding)
     confirmed, stalled = finding == findings.CONFIRMED, finding >= findings.FALSE_CONVERGENCE
     # A restart knows less than the solve before it. So that one stands, unless the restart gains
     # more than a rough loss accounts for, or finds a kink in one that is not rough.
     is_slight = accuracy.reduction <= jnp.maximum(noise, accuracy.slight_if_rough)
     in_vain = ~_has_gained(accuracy)
     stands = jnp.where(noise > 0, in_vain | is_slight, in_vain & (finding != findings.KINK))
-    excused = under_way & stands
+    excused = under_way & stands & ~is_upheld
     is_minimum = confirmed | (finding == findings.SMOOTH) | (stalled & excused)
     was_easy = confirmed & ~under_way & (num_evals < LONG) & ~convergence.is_stale(accuracy)
     was_easy &= noise <= NEGLIGIBLE * accuracy.scale
