@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 
 import jaxwolfe
-from benchmarks.problems import loss_families, trust_models
+from benchmarks.problems import deceptive_losses, loss_families, trust_models
 from benchmarks.reliability import relu, trust, trust_l1, trust_losses
 from jaxwolfe import Status, minimize
 
@@ -74,6 +75,19 @@ def test_the_judge_of_other_losses_sees_a_start_and_a_plateau():
     assert not trust_losses.is_minimum(family, start, [matrix])
     far_apart = 100.0 * np.arange(21).reshape(7, 3)
     assert not trust_losses.is_minimum(loss_families.FAMILIES["lennard_jones"], far_apart, [])
+
+
+@pytest.mark.parametrize("family", deceptive_losses.DECEPTIVE, ids=lambda family: family.name)
+def test_the_least_value_of_a_deceptive_loss_is_what_scipy_finds(family):
+    starts, _, data = loss_families.draw(family, 0, 3)
+    loss, rng = family.exact_loss or family.loss, np.random.default_rng(0)
+    newton = {"jac": jax.jit(jax.grad(loss)), "hess": jax.jit(jax.hessian(loss))}
+    newton |= {"method": "trust-exact", "options": {"initial_trust_radius": 1e-3, "gtol": 1e-10}}
+    for start, *row in zip(starts, *data, strict=True):
+        near = start + rng.uniform(0, 1e-3, start.shape)
+        found = optimize.minimize(jax.jit(loss), near, tuple(row), **newton)
+        assert found.fun == pytest.approx(family.least(*row), rel=1e-5, abs=0)
+        assert trust_losses.is_minimum(family, found.x, row)
 
 
 def test_a_gradient_whose_terms_underflow_is_still_right():

@@ -26,13 +26,15 @@ class Family(NamedTuple):
     """False on a plateau, from which SciPy would find no way down either."""
     exact_loss: Callable | None = None
     """The loss for the judge, where that of the solver is inexact."""
+    lower: float | None = None
+    """A bound on every parameter."""
 
 
-def _a_tenth_of_chi_square(_):
+def a_tenth_of_chi_square(_):
     return 0.05
 
 
-def _a_thousandth(least):
+def a_thousandth(least):
     return 1e-3 * abs(least)
 
 
@@ -48,25 +50,25 @@ def _cluster(name, potential, atoms, side):
     def draw(rng):
         return (rng.uniform(0, side, (atoms, 3)),)
 
-    return Family(name, energy, draw, _a_thousandth, is_sound=is_one_piece)
+    return Family(name, energy, draw, a_thousandth, is_sound=is_one_piece)
 
 
-def _low_rank(rng, rows, columns, rank):
+def low_rank(rng, rows, columns, rank):
     """A matrix of this rank plus a tenth of noise, in a unit from 1e-3 to 100."""
     clean = rng.normal(size=(rows, rank)) @ rng.normal(size=(rank, columns))
     return 10 ** rng.uniform(-3, 2) * (clean + 0.1 * rng.normal(size=clean.shape))
 
 
 def _two_factors(rng):
-    return rng.normal(size=(22, 2)), _low_rank(rng, 12, 10, 2)
+    return rng.normal(size=(22, 2)), low_rank(rng, 12, 10, 2)
 
 
 def _one_factor(rng):
-    matrix = _low_rank(rng, 9, 30, 3)
+    matrix = low_rank(rng, 9, 30, 3)
     return rng.normal(size=(9, 3)), matrix @ matrix.T / np.linalg.norm(matrix)
 
 
-def _beyond_rank(rank):
+def beyond_rank(rank):
     return lambda matrix: np.sum(np.linalg.svd(matrix, compute_uv=False)[rank:] ** 2)
 
 
@@ -110,7 +112,7 @@ def _process(name, correlation):
         x, noise = rng.uniform(0, 5, (60, 2)), 10 ** rng.uniform(-1.5, -0.5)
         return rng.uniform(-1, 1, 4), x, rng.normal(np.sin(x[:, 0]) + 0.3 * x[:, 1], noise)
 
-    return Family(name, loss, draw, _a_tenth_of_chi_square)
+    return Family(name, loss, draw, a_tenth_of_chi_square)
 
 
 def _matern(squares):
@@ -142,7 +144,7 @@ def _integrated(name, change, first, rates, end, noise):
         return np.log(rates) + rng.uniform(-0.03, 0.03, len(rates)), rng.normal(clean, noise)
 
     loss, exact = with_tolerance(1e-5, 1024), with_tolerance(1e-8, 4096)
-    return Family(name, loss, draw, _a_tenth_of_chi_square, exact_loss=exact)
+    return Family(name, loss, draw, a_tenth_of_chi_square, exact_loss=exact)
 
 
 def _unbounded(name, loss):
@@ -156,11 +158,11 @@ def _unbounded(name, loss):
 TUNED_ON = [
     _cluster("lennard_jones", lambda r2: 4 * (r2**-6 - r2**-3), atoms=7, side=2),
     Family("two_factors", lambda p, m: jnp.sum((p[:12] @ p[12:].T - m) ** 2), _two_factors,
-           _a_thousandth, _beyond_rank(2)),
+           a_thousandth, beyond_rank(2)),
     Family("outcomes", lambda w, x, y: jnp.sum(jax.nn.softplus(x @ w) - y * (x @ w)), _outcomes,
-           _a_tenth_of_chi_square),
+           a_tenth_of_chi_square),
     Family("large_counts", lambda w, x, y: jnp.sum(jnp.exp(x @ w) - y * (x @ w)), _large_counts,
-           _a_tenth_of_chi_square),
+           a_tenth_of_chi_square),
     _process("smooth_process", lambda squares: jnp.exp(-squares / 2)),
     _integrated("predators", lambda y, k: [y[0] * (k[0] - k[1] * y[1]),
                                            y[1] * (k[3] * y[0] - k[2])],
@@ -174,8 +176,8 @@ TUNED_ON = [
 HELD_OUT = [
     _cluster("morse", lambda r2: (1 - jnp.exp(5 * (1 - jnp.sqrt(r2)))) ** 2 - 1, atoms=9, side=2),
     Family("one_factor", lambda p, m: jnp.sum((p @ p.T - m) ** 2), _one_factor,
-           _a_thousandth, _beyond_rank(3)),
-    Family("votes", _multinomial, _votes, _a_tenth_of_chi_square),
+           a_thousandth, beyond_rank(3)),
+    Family("votes", _multinomial, _votes, a_tenth_of_chi_square),
     _process("rough_process", _matern),
     _integrated("epidemic", lambda y, k: [k[2] * (1 - y[0] - y[1]) - k[0] * y[0] * y[1],
                                           k[0] * y[0] * y[1] - k[1] * y[1]],

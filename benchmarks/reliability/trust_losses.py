@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxwolfe
-from benchmarks.problems import loss_families
+from benchmarks.problems import deceptive_losses, loss_families
 from benchmarks.reliability.trust_judge import in_float64
 from benchmarks.report import table
 
@@ -17,6 +17,7 @@ DRAWS = 100
 GROUPS = {
     "The losses that the library was tuned on": loss_families.TUNED_ON,
     "The losses that were held out": loss_families.HELD_OUT,
+    "The losses with a point that passes for a minimum": deceptive_losses.DECEPTIVE,
 }
 
 
@@ -57,7 +58,9 @@ def is_minimum(family, params, data):
 def solve(family, dtype, starts, constants, data):
     def one(row):
         start, constant, data = row
-        return jaxwolfe.minimize(lambda p: family.loss(p, *data) + constant, start)
+        return jaxwolfe.minimize(
+            lambda p: family.loss(p, *data) + constant, start, lower=family.lower
+        )
 
     with jax.enable_x64(dtype == np.float64):
         return jax.device_get(jax.lax.map(one, (starts, constants, data)))
