@@ -93,7 +93,8 @@ def test_observations(name):
 
 def test_a_spike_lifts_no_cap():
     start = Trial(*jnp.array([0, 1e30, -1]))
-    assert adaptive.observe(memory_with(**NOISY), start, start, ROUNDING).deviation < 4
+    memory = memory_with(**NOISY)
+    assert adaptive.observe(memory, start, start, ROUNDING).deviation <= memory.deviation
 
 
 # From φ(0) = 0: the memory; φ'(0), the step, its value and its slope; some of the new memory.
@@ -212,6 +213,20 @@ def on_batches(opt, loss, params, batches, reuses=False):
     return params, states, moves
 
 
+def train_on_digits(opt, batch_size, reuses=False):
+    """The accuracy of a ReLU network after 1,000 steps, each step's state, and its move."""
+    (x, labels), rng = workloads.digits(), np.random.default_rng(0)
+
+    def loss(layers, batch):
+        return workloads.classifier_loss(layers, x[batch], labels[batch], jax.nn.relu)
+
+    start = workloads.dense_layers([64, 64, 10], rng)
+    batches = rng.integers(len(x), size=(1000, batch_size))
+    layers, states, moves = on_batches(opt, loss, start, batches, reuses)
+    guesses = workloads.classify(layers, x, jax.nn.relu).argmax(1)
+    return np.mean(guesses == labels.argmax(1)), states, moves
+
+
 @pytest.mark.parametrize(
     ("search", "reuses"),
     [
@@ -224,18 +239,18 @@ def on_batches(opt, loss, params, batches, reuses=False):
     ],
 )
 def test_adam_trains_a_network_on_minibatches(search, reuses, float32):
-    (x, labels), rng = workloads.digits(), np.random.default_rng(0)
-
-    def loss(layers, batch):
-        return workloads.classifier_loss(layers, x[batch], labels[batch], jax.nn.relu)
-
-    start, batches = workloads.dense_layers([64, 64, 10], rng), rng.integers(1797, size=(1000, 32))
-    opt = optax.chain(optax.adam(1.0), search)
-    layers, states, moves = on_batches(opt, loss, start, batches, reuses)
-    assert np.mean(workloads.classify(layers, x, jax.nn.relu).argmax(1) == labels.argmax(1)) > 0.97
+    accuracy, states, moves = train_on_digits(optax.chain(optax.adam(1.0), search), 32, reuses)
+    assert accuracy > 0.97
     is_noisy, status = states.history["is_noisy"] > 0, states.info.status
     assert is_noisy.mean() > 0.95 and moves[is_noisy].max() <= 0.1001
     assert states.learning_rate[is_noisy].min() == 0 and np.any(status == Status.NOT_DESCENT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("direction", minibatch.DIRECTIONS)
+def test_batches_of_one_row_train_too(direction, float32):
+    opt = optax.chain(minibatch.DIRECTIONS[direction][0](1.0), jaxwolfe.strong_wolfe())
+    assert train_on_digits(opt, batch_size=1)[0] > 0.75
 
 
 @pytest.mark.slow

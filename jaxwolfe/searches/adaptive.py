@@ -64,9 +64,6 @@ REUSE = 10.0
 EARLY = 150.0
 """At search n the cap is 1 + EARLY/n times as high, since noise matters little at the start."""
 
-OUTLIER = 4.0
-"""A value counts as at most this many deviations above the mean, so that a spike lifts no cap."""
-
 FAR = 0.2
 """Two slopes, or two values, that differ by this share belong to different losses."""
 
@@ -139,7 +136,8 @@ def observe(memory: Memory, start: Trial, stored: Trial, rounding: Scalar) -> Me
     is_noisy |= was_noisy & ~jnp.isfinite(stored.value)  # The last batch was NaN.
 
     count, excess = memory.num_searches + 1, start.value - memory.mean_value
-    most = jnp.where(memory.deviation > 0, OUTLIER * memory.deviation, jnp.inf)
+    # A high value lifts no cap, or steps that are too long would earn longer ones.
+    most = jnp.where(memory.deviation > 0, memory.deviation, jnp.inf)
     excess, weight = jnp.minimum(excess, most), _weight(memory)
     seen = memory._replace(
         start_value=start.value,
