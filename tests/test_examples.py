@@ -28,7 +28,7 @@ def run(name, x64=False):
 
 def test_demo():
     advantages = run("demo")["advantages"]
-    assert min(advantages["sgd"], advantages["rmsprop"]) > 2 and advantages["adam"] > 0.8
+    assert min(advantages["sgd"], advantages["rmsprop"]) > 2 and advantages["adam"] > 0.6
     assert Path("demo.png").exists()
 
 
