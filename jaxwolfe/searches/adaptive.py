@@ -110,7 +110,7 @@ class Survey(NamedTuple):
     length: Scalar
     """The norms of the parameters and of the direction."""
     uphill_share: Scalar
-    """The share of Σ|gᵢ·pᵢ| that comes from components which go uphill."""
+    """The share of Σ|gᵢ·pᵢ| that cancels, because some components go uphill."""
 
 
 class Plan(NamedTuple):
