@@ -52,6 +52,11 @@ def trainer(task, make_optimizer):
     return train
 
 
+def first_losses(task):
+    """The training loss at each seed's start."""
+    return np.array([task.loss(task.draw(seed)[0], task.split()[0]) for seed in SEEDS])
+
+
 def tuned_adam(task):
     adam = trainer(task, lambda rate: optax.adam(optax.linear_schedule(rate, 0, task.steps)))
     return min(map(adam, ADAM_RATES), key=lambda runs: np.median(runs[:, 0]))
@@ -70,8 +75,7 @@ def main():
     for make in tasks.TUNED_ON + tasks.CHECKED_ON:
         task = make()
         runs = _compare(task)
-        starts = [task.loss(task.draw(seed)[0], task.split()[0]) for seed in SEEDS]
-        diverged += np.sum(runs[0, :, 0] > np.array(starts))
+        diverged += np.sum(runs[0, :, 0] > first_losses(task))
         medians = np.median(runs, axis=1)
         loss_ratio, _, time_ratio = medians[0] / medians[-1]
         cells = [f"{loss:.3g} ({held_out:.3g})" for loss, held_out, _ in medians]
@@ -103,8 +107,7 @@ def _report_chains(title, makers):
     for make in makers:
         task = make()
         runs = np.array([_compare_chain(task, direction) for direction in DIRECTIONS])
-        starts = np.array([task.loss(task.draw(seed)[0], task.split()[0]) for seed in SEEDS])
-        gains = starts - runs[..., 0]  # By direction, contender and seed.
+        gains = first_losses(task) - runs[..., 0]  # By direction, contender and seed.
         untrained += np.sum(~(gains[:, :2] > gains[:, 2:] / 2), axis=(0, 2))
         medians = np.median(runs, axis=2)
         ratios.append(medians[:, :2] / medians[:, 2:])

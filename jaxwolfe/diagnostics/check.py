@@ -130,7 +130,7 @@ def _lacks_conjugate(line: SearchProblem) -> bool:
     ascent, direction = sampling.point_at(line, jnp.zeros(())).grad, line.direction
 
     def is_parallel(grad: PyTree) -> Flag:
-        lengths = jnp.sqrt(vectors.dot(grad, grad)) * jnp.sqrt(vectors.dot(direction, direction))
+        lengths = vectors.norm(grad) * vectors.norm(direction)
         return jnp.abs(vectors.dot(grad, direction)) > (1 - SLOPE_TOLERANCE) * lengths
 
     return bool(is_parallel(vectors.conj(ascent)) & ~is_parallel(ascent))

@@ -112,6 +112,11 @@ def dot(a: PyTree, b: PyTree) -> Scalar:
     return total(jax.tree.map(lambda x, y: (x * y).real, conj(widen(a)), widen(b)))
 
 
+def norm(tree: PyTree) -> Scalar:
+    """The Euclidean norm."""
+    return jnp.sqrt(dot(tree, tree))
+
+
 def largest(tree: PyTree) -> Scalar:
     """The largest absolute component."""
     dtype = scalar_dtype(tree)

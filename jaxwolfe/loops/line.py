@@ -33,7 +33,7 @@ class Line(NamedTuple):
 
     def survey(self, grad: PyTree) -> Survey:
         """What an adaptive first trial needs to know of this line."""
-        size, length = (jnp.sqrt(vectors.dot(v, v)) for v in (self.start, self.direction))
+        size, length = vectors.norm(self.start), vectors.norm(self.direction)
         both_ways = vectors.dot(*(list(map(jnp.abs, v)) for v in (grad, self.direction)))
         uphill_share = 1 - jnp.abs(self.first_slope(grad)) / both_ways
         return Survey(size, length, jnp.where(both_ways > 0, uphill_share, 0))
