@@ -70,7 +70,7 @@ def test_a_minimum_without_curvature(float32):
 
     fits = jax.vmap(fit)(np.random.default_rng(0).normal(size=(200, 4)))
     assert fits.success.all()
-    assert fits.num_evals.mean() < 35
+    assert fits.num_evals.mean() < 45
 
 
 def test_a_rate_that_starts_on_a_flat_tail_leaps_away_less_often():

@@ -58,11 +58,11 @@ def test_termination_knows_no_search_by_name_and_the_loops_none_of_its_tests():
             name[1] for path in files_of(importer) for name in imports_of(path) if name[0] == part
         }
 
-    assert modules("termination", "searches") <= {"conditions", "machine", "status"}
-    assert modules("loops", "termination") == {"review", "textbook", "verdict"}
-    assert modules("fitting", "termination") == set()
-    textbook = imports_of(PACKAGE / "termination" / "textbook.py")
-    assert {name[1] for name in textbook if name[0] == "termination"} == {"verdict"}
+    assert modules("termination", "searches") <= {"conditions", "status"}
+    assert modules("loops", "termination") == {"ending", "measured"}
+    assert modules("fitting", "termination") == {"ending"}
+    plain = imports_of(PACKAGE / "termination" / "ending.py")
+    assert not [name for name in plain if name[0] == "termination"]
 
 
 def test_only_the_backend_reaches_into_jax():

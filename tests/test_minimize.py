@@ -52,7 +52,7 @@ def test_zigzag():
 
 def test_already_at_the_minimum():
     fit = minimize(lambda a: a**2, 0)
-    assert (fit.status, fit.num_iters, fit.num_evals, fit.params) == (Status.SUCCESS, 0, 1, 0)
+    assert (fit.status, fit.num_iters, fit.num_evals, fit.params) == (Status.SUCCESS, 0, 3, 0)
 
 
 def test_exact_conjugate_gradients_finish_a_quadratic_in_n_steps():
@@ -206,7 +206,7 @@ def test_a_lowest_point_that_was_refused_or_left_is_kept():
             assert fit.value == pytest.approx(float(rosenbrock(fit.params)), rel=1e-13)
 
 
-def test_after_a_failed_search_it_tries_the_gradient():
+def test_after_a_failed_search_it_measures_or_tries_the_gradient():
     seen = []
 
     def logged(x):
@@ -215,7 +215,8 @@ def test_after_a_failed_search_it_tries_the_gradient():
 
     # Newton overshoots here, within the solve's reach, and one trial cannot repair that.
     solver = jaxwolfe.newton(linesearch=jaxwolfe.backtracking(max_evals=1))
-    fit = minimize(logged, np.array([100.0, 2.0]), solver=solver)
+    assert minimize(logged, np.array([100.0, 2.0]), solver=solver).success
+    fit = minimize(logged, np.array([100.0, 2.0]), solver=solver, gtol=1e-8, verify=False)
     jax.effects_barrier()
     assert fit.success
     grad = np.array([-3 / np.sqrt(10), 0.04])

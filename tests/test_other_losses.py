@@ -96,7 +96,11 @@ def test_a_loss_with_no_minimum_is_no_success(dtype):
     starts = np.random.default_rng(3).uniform(0.2, 3, (120, 2))
     with jax.enable_x64(dtype == "float64"):
         fits = solve_each(loss, starts, kinds, constants, max_evals=5000)
-    np.testing.assert_array_equal(fits.success, kinds >= len(unbounded))
+    assert not fits.success[kinds < len(unbounded)].any()
+    assert fits.num_evals[kinds < len(unbounded)].max() < (600 if dtype == "float32" else 1500)
+    # Above a floor of 0 nothing is left to gain. Above another, the parameters have run off.
+    assert fits.success[(kinds == len(unbounded)) & (constants == 0)].all()
+    assert (fits.value - constants)[kinds >= len(unbounded)].max() < 1e-6
 
 
 @pytest.mark.slow

@@ -44,8 +44,9 @@ def test_the_record_is_that_of_each_step_and_a_converged_solve_is_a_success():
         assert_trees_close((record.params, record.value, record.grad), step[1:])
         assert (record.num_iters, record.last_value) == (step.num_iters, before.value)
         assert record.aux["size"] == abs(step.params["b"])
-    at_the_end = solve(lambda info: info.num_iters == fit.num_iters)
-    assert at_the_end.status == fit.status
+    plain = solve(lambda info: False, gtol=1e-3)
+    at_the_end = solve(lambda info: info.num_iters == plain.num_iters, gtol=1e-3)
+    assert at_the_end.status == plain.status == Status.SUCCESS
 
 
 @pytest.mark.parametrize(

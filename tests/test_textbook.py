@@ -8,7 +8,7 @@ from scipy import optimize
 
 import jaxwolfe
 from jaxwolfe import Status, minimize, path
-from jaxwolfe.termination.review import Verified
+from jaxwolfe.termination.measured import Measured
 from tests.cases import SOLVERS, rosenbrock
 
 RNG = np.random.default_rng(0)
@@ -26,7 +26,7 @@ def ridge(b, decay):
 
 @pytest.fixture(autouse=True)
 def without_the_other_ending(monkeypatch):
-    monkeypatch.setattr(Verified, "__init__", lambda *_, **__: pytest.fail("It was traced."))
+    monkeypatch.setattr(Measured, "__init__", lambda *_, **__: pytest.fail("It was traced."))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

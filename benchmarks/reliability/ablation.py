@@ -20,25 +20,10 @@ from benchmarks.reliability.trust_judge import GAIN, Judge
 INF, DRAWS, SIZE = float("inf"), 200, 4
 # fmt: off
 OFF = {
-    "termination.convergence": {
-        "OF_VALUE": 1e-6, "STALE": 0.0, "VANISHED": 1.0, "GRACE": INF, "LEVEL": 1.0,
-    },
-    "termination.reach": {"FAR": INF},
-    "termination.strays": {"FLAT": 1e30},
-    "termination.progress": {
-        "PROGRESS": 0.0, "PATIENCE": 0.0,
-    },
-    "termination.accuracy": {
-        "GRADIENT_ROUNDING": 0.0, "LAST_PLACES": 0.0, "NEGLIGIBLE": 1.0, "SLIGHT": 0.0,
-        "MAX_SCALE": INF,
-    },
-    "termination.verification": {"LONG": 10**9},
-    "termination.diagnosis": {
-        "NEAR": 1e30, "MIN_RISE": 0.0, "MAX_PREDICTED": INF, "MIN_JUMP": INF,
-        "DWARFED": INF, "ROUGH": INF, "BOWL": INF,
-    },
-    "termination.diagonal": {"CLEAR": 1.0, "FADING": 1.0},
-    "termination.noise": {"PERSISTENCE": 1.0, "MARGIN": 1.0, "MAX_SHARE": INF},
+    "termination.accuracy": {"OF_VALUE": 1e-6, "LARGE": 1.0},
+    "termination.progress": {"PATIENCE": 1.0, "MAX_ROUNDS": 1.0, "GRACE": INF},
+    "termination.measurement": {"FEW_UNKNOWNS": 0, "MAX_ABORTS": 0},
+    "termination.noise": {"MARGIN": 1.0},
     "directions.first": {"ALIKE": INF},
     "directions.dense_start": {"OVERSIZE": 1.0, "MAX_SPREAD": 1e18},
     "directions.bfgs": {

@@ -60,9 +60,10 @@ def minimize(
             A network of more than 4,096 weights gets `kron_lbfgs()`. With `l1`, it is `bfgs()` or
             `lbfgs()`. With a `curvature`, the default is the solver that made it.
         args: Further arguments of `fun`.
-        gtol: Stop as soon as no component of the gradient is larger. By default a solve asks for
-            1e-8 in float64, 1e-6 in float32 or 1e-4 in 16 bits, and also that nothing be left to
-            gain, in any units. One that rounding keeps from `gtol` ends as `APPROXIMATE`.
+        gtol: Stop as soon as no component of the gradient is larger. By default a solve measures
+            the curvature instead, and succeeds if nothing is left to gain, in any units. It is then
+            `APPROXIMATE` unless the gradient is within 1e-8 in float64, 1e-6 in float32 or 1e-4 in
+            16 bits. So is a solve that rounding keeps from a given `gtol`.
         max_iters: The most steps.
         max_evals: The most evaluations, the first included.
         has_aux: Whether `fun` returns a pair.
@@ -83,7 +84,7 @@ def minimize(
         stop: Asked after each step whether to end there, with the status `STOPPED`. It gets a
             record of `num_iters`, `params`, `value`, `last_value`, `grad` and `aux`. It is traced
             like `fun`, so each problem of a batch stops on its own.
-        verify: `False` gives the textbook's ending, which is quicker to compile and to run. It
+        verify: `False` leaves out the measurement, which is quicker to compile and to run. It
             needs a `gtol`, and never gives `APPROXIMATE`: a solve restarts after a failed search,
             and is `STALLED` after a second in a row. Use it for problems that are well scaled.
 

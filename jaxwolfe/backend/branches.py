@@ -16,6 +16,11 @@ def choose(flag: Flag, compute: Callable[[], T], otherwise: T, unbatched: bool) 
     return either(flag, compute, lambda: otherwise, unbatched, mesh_axes.varying_axes(otherwise))
 
 
+def if_needed(flag: Flag, compute: Callable[[], T], unused: T, unbatched: bool) -> T:
+    """`compute()`, where `unused` does as well unless `flag`. So a lane need not choose."""
+    return choose(flag, compute, unused, unbatched) if unbatched else compute()
+
+
 def either(
     flag: Flag, yes: Callable[[], T], no: Callable[[], T], unbatched: bool, axes: Axes = frozenset()
 ) -> T:

@@ -85,6 +85,7 @@ class Traced(Rule):
     layout: Layout = static()
 
     has_curvature = False
+    keeps_the_lead = True
 
     def frozen(self, params: Leaves) -> list[Any]:
         """Whole leaves whose updates depend on nothing, as under `optax.set_to_zero`.

@@ -69,6 +69,12 @@ class Rule:
     has_curvature: ClassVar[bool] = True
     """Whether its memory can start another solve, and serve the halves of an L1 penalty."""
 
+    keeps_the_lead: ClassVar[bool] = False
+    """Whether it goes on giving the directions once a solve has measured the whole curvature."""
+
+    knows_curvature: ClassVar[bool] = False
+    """Whether `has_converged` rests on the true curvature, and so needs no measurement."""
+
     def for_params(self, params: Leaves, skeleton: Skeleton) -> "Rule":
         """This rule for one pytree of parameters, if it needs to know the tree."""
         return self

@@ -57,6 +57,9 @@ class GaussNewton(Rule):
 
     height: int = static()
 
+    keeps_the_lead = True
+    knows_curvature = True
+
     def blank(self, params: PyTree) -> Fit:
         (x,), zero = params, jnp.zeros((), params[0].dtype)
         heights = self.height, x.size if self.height else 0
@@ -68,7 +71,7 @@ class GaussNewton(Rule):
     def learn(self, memory: Fit, pair: SecantPair, forget: Flag, step: Step | None) -> Fit:
         assert step is not None
         arrived, trial, dtype = step.arrived, step.end, memory.damping.dtype
-        (x,), started = trial.params, arrived & ~pair.taken & ~forget
+        (x,), started = trial.params, arrived & ~pair.taken
         started |= arrived & jnp.any(memory.linear.is_factor)
         length, value = step.length.astype(dtype), trial.value.astype(dtype)
         damping = first_match(
@@ -165,8 +168,10 @@ class GaussNewton(Rule):
 class MatrixFree(GaussNewton):
     """Gauss–Newton by conjugate gradients, which need only products with J and its lengths."""
 
+    knows_curvature = False
+
     def _least(self, x: jax.Array) -> float:
-        return MIN_DAMPING * epsilon(x)
+        return MIN_DAMPING * epsilon(x) ** 1.5
 
     def direction(self, memory: Fit, context: Context) -> PyTree:
         scale, product = _free_scale(memory.longest, context), context.hessian()
@@ -175,7 +180,7 @@ class MatrixFree(GaussNewton):
         def damped(z: jax.Array) -> jax.Array:
             return unscaled * product([unscaled * z])[0] + memory.damping * z
 
-        limits = TOLERANCE, MAX_PRODUCTS, context.needed
+        limits = jnp.clip(memory.damping, epsilon(scale), TOLERANCE), MAX_PRODUCTS, context.needed
         return [scale * conjugate_gradients.solve(damped, -scale * context.grad[0], *limits)]
 
     def has_converged(self, memory: Fit, predicted: Scalar, point: Point, is_own: Flag) -> Flag:
@@ -184,7 +189,7 @@ class MatrixFree(GaussNewton):
         stale = jnp.max(memory.longest * reciprocal(memory.linear.jacobian.lengths), initial=1)
         damping, last_place = memory.damping * jnp.square(stale), _last_place(memory, x)
         settled = (predicted <= SETTLED * epsilon(x) * value) & (damping <= FIRST_DAMPING)
-        out_of_digits = (predicted <= last_place) & (damping <= 100 * self._least(x))
+        out_of_digits = (VISIBLE * predicted <= last_place) & (damping <= 100 * self._least(x))
         return is_own & ((value <= last_place) | ((predicted >= 0) & (settled | out_of_digits)))
 
 

@@ -1,6 +1,5 @@
 """The solve loop for a sum of squares, on residuals scaled so that their squares stay in range."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jaxwolfe.fitting.squares import Squares
 from jaxwolfe.loops.line import Line
 from jaxwolfe.loops.solve import Solution, SolveProblem
 from jaxwolfe.objective.objective import Point
+from jaxwolfe.termination.ending import OtherStart
 
 
 @pytree_class
@@ -24,7 +24,7 @@ class FitProblem(SolveProblem):
         params = self.line(state).at(state.search.state.step)
         return self.objective.trial(params, state.model.memory.linear.scale, self.box)
 
-    def other_start(self, memory: Any) -> Callable[[Point], tuple[Leaves, Flag]] | None:
+    def other_start(self, memory: Any) -> OtherStart | None:
         """A fit that is stuck may begin again from the undamped step."""
         if type(rule := self.rule) is not GaussNewton:
             return None

@@ -140,6 +140,11 @@ def within(tree: PyTree, bound: Scalar) -> Flag:
     return functools.reduce(jnp.logical_and, flags)
 
 
+def any_of(flags: PyTree) -> Flag:
+    """Whether any component of a boolean tree holds."""
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(flags)))
+
+
 def distance(a: PyTree, b: PyTree) -> Scalar:
     """The sum of the absolute differences. Equal infinities are 0 apart."""
     return total(jax.tree.map(lambda x, y: jnp.where(x == y, 0, abs(x - y)), widen(a), widen(b)))

@@ -6,7 +6,6 @@ own point of its own search.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +15,8 @@ from jaxwolfe.common import Flag, Leaves, Scalar, first_match, pytree_class, sel
 from jaxwolfe.directions.rule import Context, Rule, Step, feasible_direction
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.linalg import vectors
-from jaxwolfe.linalg.secant import SecantPair, free_change
-from jaxwolfe.loops.iterates import take_step
+from jaxwolfe.linalg.secant import SecantPair, free_change, pair_of
+from jaxwolfe.loops.iterates import Iterates, take_step
 from jaxwolfe.loops.line import Line
 from jaxwolfe.loops.stopping import Stop
 from jaxwolfe.loops.watching import Watcher
@@ -28,10 +27,8 @@ from jaxwolfe.searches.conditions import Trial, allowance, lost_in_noise
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import RUNNING, Status, code, made_a_step, succeeded
-from jaxwolfe.termination import verdict as go
-from jaxwolfe.termination.review import Verified
-from jaxwolfe.termination.textbook import Textbook
-from jaxwolfe.termination.verdict import Course, Ending, Iterates, Report, Verdict, meets_gtol
+from jaxwolfe.termination.ending import Course, Ending, OtherStart, Report, Verdict
+from jaxwolfe.termination.measured import Measured
 
 
 class Solution(NamedTuple):
@@ -44,7 +41,8 @@ class Solution(NamedTuple):
 
 class _Search(NamedTuple):
     direction: Leaves
-    stage: Scalar
+    is_start: Flag
+    """Whether the trial is the point itself, which has no value yet."""
     state: machine.SearchState
     history: History
 
@@ -52,8 +50,6 @@ class _Search(NamedTuple):
 class _Model(NamedTuple):
     memory: Any
     notes: Any
-    saved: tuple[Flag, Any] | None
-    """If the caller wants the curvature: whether `memory` is spoilt, and a copy from before."""
 
 
 class _State(NamedTuple):
@@ -90,9 +86,7 @@ class SolveProblem(Problem):
         zero, count = jnp.zeros_like(self.gtol), jnp.zeros((), jnp.int32)
         wide, point = vectors.widen(self.params), self.objective.placeholder(self.params)
         memory = self.rule.blank(wide) if self.memory is None else self.memory
-        guards = self.keeps_memory and self.verifies
-        saved = (jnp.zeros((), bool), memory) if guards else None
-        model = _Model(memory, self.rule.notes(wide, self.memory), saved)
+        model = _Model(memory, self.rule.notes(wide, self.memory))
         # Adding −0 changes no bit, so the first trial is the start itself.
         nowhere = vectors.negate(vectors.zeros_like(wide))
         history = self.method.blank_history(zero.dtype)
@@ -102,7 +96,7 @@ class SolveProblem(Problem):
         )
         return _State(
             iterates=Iterates(point, point),
-            search=_Search(nowhere, jnp.asarray(go.START), idle._replace(step=zero), history),
+            search=_Search(nowhere, jnp.ones((), bool), idle._replace(step=zero), history),
             model=model,
             ending=self._ending.start(point),
             status=jnp.asarray(RUNNING),
@@ -115,96 +109,113 @@ class SolveProblem(Problem):
         return self.objective.trial(self.line(state).at(state.search.state.step), scale)
 
     def advance(self, state: _State, trial: Point, unbatched: bool) -> _State:
-        report = self._advance_search(state, trial, unbatched)
-        iterates, pair = take_step(state.iterates, report, self.box)
-        ending, verdict = self._ending.review(state.ending, report, iterates, pair)
-        model, pair = self._update_model(state, report, pair, verdict)
-        model, proposed = self._propose(state.search, model, report, pair, verdict)
-        ending, course = self._ending.steer(ending, report, verdict, proposed)
-        search = self._follow(course, state.search, report, pair, verdict)
-        status, num_iters, num_evals = self._count(state, report, verdict, course.status)
-        return _State(verdict.iterates, search, model, ending, status, num_iters, num_evals)
+        running = jnp.ones((), bool) if unbatched else ~self.done(state)
+        searched, report = self._advance_search(state, trial, running, unbatched)
+        report = self._ending.judge(state.ending, report)
+        report = report._replace(pair=report.pair._replace(taken=report.pair.taken & running))
+        iterates, report = take_step(state.iterates, trial, report, running)
+        ending, verdict = self._ending.review(state.ending, report)
+        model, pair = self._update_model(state, trial, report, verdict)
+        model, proposed = self._propose(state.search, model, report, pair, verdict, running)
 
-    def other_start(self, memory: Any) -> Callable[[Point], tuple[Leaves, Flag]] | None:
-        """`Report.other_start`, given the rule's `memory`."""
+        def turn() -> tuple[Any, _Search, Iterates, Scalar]:
+            other_start = self.other_start(model.memory)
+            after, course = self._ending.steer(ending, report, proposed, iterates.best, other_start)
+            search = self._follow(course, state.search.history, searched, report)
+            has_ended = verdict.status != RUNNING
+            status = jnp.where(has_ended, verdict.status, course.status)
+            if course.restart is None:
+                return after, search, iterates, status
+            restarts, params = course.restart
+            restart = functools.partial(_restarted, search, iterates, params)
+            moved = choose(restarts & running & ~has_ended, restart, (search, iterates), unbatched)
+            return after, *moved, status
+
+        same_line = state.search._replace(state=searched._replace(step=verdict.step))
+        going_on = ending, same_line, iterates, verdict.status
+        ends_line = verdict.ends_line | (proposed.status != verdict.status)
+        ending, search, iterates, status = choose(ends_line, turn, going_on, unbatched)
+        status, num_iters, num_evals = self._count(state, report, status, running)
+        return _State(iterates, search, model, ending, status, num_iters, num_evals)
+
+    def other_start(self, memory: Any) -> OtherStart | None:
+        """Where a rule with this `memory` would begin again. Only a fit has such a place."""
         return None
 
     def done(self, state: _State) -> Flag:
         return state.status != RUNNING
 
     def result(self, state: _State) -> Solution:
-        answer = self._ending.answer(state.ending, state.iterates, state.status)
-        point = select(succeeded(state.status), answer, state.iterates.lowest)
-        if self.stop is not None:
-            point = select(state.status == code(Status.STOPPED), state.iterates.point, point)
-        memory, _, saved = state.model
-        if saved is not None:
-            memory = select(*saved, memory)
-        memory = memory if self.keeps_memory else None
+        stays = succeeded(state.status) | (state.status == code(Status.STOPPED))
+        point = select(stays, state.iterates.point, state.iterates.lowest)
+        memory = state.model.memory if self.keeps_memory else None
         return Solution(point, state.status, state.num_iters, state.num_evals, memory)
 
-    def _advance_search(self, state: _State, point: Point, unbatched: bool) -> Report:
-        (_, stage, search, _), line = state.search, self.line(state)
-        value, slope, moved, is_projected = line.read(search.step, point)
+    def _advance_search(
+        self, state: _State, point: Point, running: Flag, unbatched: bool
+    ) -> tuple[machine.SearchState, Report]:
+        (_, is_start, search, _), line, old = state.search, self.line(state), state.iterates.point
+        value, slope, moved, _ = line.read(search.step, point)
         trial = Trial(search.step, value, slope)
-        running = jnp.ones((), bool) if unbatched else ~self.done(state)
         search, _ = machine.advance(self.method, search, value, slope, moved, unbatched)
         search = line.aim(self.method, search, trial.step, unbatched)
-        is_best, noise = search.best.step == trial.step, self.method.noise
-        accepted = (stage == go.SEARCH) & made_a_step(search.status) & is_best
+        accepted = ~is_start & made_a_step(search.status) & (search.best.step == trial.step)
 
         # Where the values are all rounding, a search may refuse the very point that is wanted.
         if self.gtol_is_given:
-            unseen = lost_in_noise(search.origin, trial, noise)
+            unseen = lost_in_noise(search.origin, trial, self.method.noise)
         else:
             unseen = (value == 0) & (search.origin.value > 0)
-        is_met = functools.partial(meets_gtol, point, self.gtol, self.box)
-        accepted = choose(unseen & ~accepted & (stage != go.START), is_met, accepted, unbatched)
-        return Report(
-            point=point,
+        is_met = functools.partial(self._ending.meets_gtol, point)
+        accepted = choose(unseen & ~accepted & ~is_start, is_met, accepted, unbatched)
+        s, y = vectors.subtract((point.params, point.grad), (old.params, old.grad))
+        return search, Report(
+            origin=search.origin,
             trial=trial,
-            stage=stage,
-            search=search,
-            moved=moved,
-            projected=is_projected,
-            accepted=running & accepted,
-            running=running,
+            pair=pair_of(s, y, accepted, self.box),
+            slope=vectors.dot(projected(old, self.box).grad, s).astype(slope.dtype),
+            point=old,
+            is_start=running & is_start,
+            failed=running & ~is_start & ~accepted & (search.status != RUNNING),
+            next_step=search.step,
             num_evals=state.num_evals,
-            all_accepted=running & accepted & (state.num_evals == state.num_iters + 1),
-            other_start=self.other_start(state.model.memory),
             unbatched=unbatched,
         )
 
     def _update_model(
-        self, state: _State, report: Report, pair: SecantPair, verdict: Verdict
+        self, state: _State, trial: Point, report: Report, verdict: Verdict
     ) -> tuple[_Model, SecantPair]:
-        """The model after `pair`, and the pair as the model saw it."""
-        (memory, notes, saved), forget = state.model, verdict.drops_model
-        y = free_change(pair.s, pair.y, verdict.point.params, self.box)
-        pair = pair._replace(y=y, taken=pair.taken & ~forget)
-        if (spoilt := verdict.spoils_model) is not None and saved is not None:
-            saved = spoilt, choose(spoilt & ~saved[0], lambda: memory, saved[1], report.unbatched)
+        """The model after the report's pair, and that pair as the model saw it."""
+        (memory, notes), pair, forget = state.model, report.pair, verdict.forgets
+        y = free_change(pair.s, pair.y, report.point.params, self.box)
+        pair = pair._replace(y=y, taken=pair.taken & verdict.teaches_rule)
         step = Step(
             length=report.trial.step,
-            predicted=-0.5 * report.search.origin.slope,
+            predicted=-0.5 * report.origin.slope,
             start=projected(state.iterates.point, self.box),
-            end=report.point,
+            end=trial,
             arrived=report.arrived,
-            noise=allowance(report.search.origin, self.method.noise),
+            noise=allowance(report.origin, self.method.noise),
             after_restart=verdict.after_restart,
             starts_over=verdict.starts_over,
             notes=notes,
             unbatched=report.unbatched,
         )
         memory = self.rule.learn(memory, pair, forget, step)
-        return _Model(memory, self.rule.notes_after(notes, pair, forget), saved), pair
+        return _Model(memory, self.rule.notes_after(notes, pair, forget)), pair
 
     def _propose(
-        self, search: _Search, model: _Model, report: Report, pair: SecantPair, verdict: Verdict
+        self,
+        search: _Search,
+        model: _Model,
+        report: Report,
+        pair: SecantPair,
+        verdict: Verdict,
+        running: Flag,
     ) -> tuple[_Model, Course]:
-        """The model's direction if the verdict asks for one, and otherwise the same line."""
-        point, slope = verdict.point, report.search.origin.slope
-        needed = verdict.needs_direction & (verdict.status == RUNNING)
+        """The rule's direction if the verdict asks for one, and otherwise the same line."""
+        point, slope = report.point, report.origin.slope
+        needed = running & verdict.asks_rule & (verdict.status == RUNNING)
 
         def new_line() -> tuple[Any, Leaves, Scalar]:
             context = Context(
@@ -213,7 +224,7 @@ class SolveProblem(Problem):
                 grad=vectors.widen(point.grad),
                 pair=pair,
                 hessian=functools.partial(self.objective.model_product, point.params),
-                needed=needed & verdict.trusts_direction,
+                needed=needed,
                 unbatched=report.unbatched,
                 in_solve=True,
             )
@@ -223,63 +234,49 @@ class SolveProblem(Problem):
 
         same_line = model.memory, search.direction, slope
         memory, direction, slope = choose(needed, new_line, same_line, report.unbatched)
-        is_own = verdict.needs_direction & verdict.trusts_direction & ~verdict.drops_model
+        is_own = verdict.asks_rule & ~verdict.forgets
         converged = self.rule.has_converged(memory, -0.5 * slope, point, is_own)
-        course = Course(
-            status=jnp.where(converged, code(Status.SUCCESS), verdict.status),
-            direction=direction,
-            slope=slope,
-            stage=verdict.stage,
-            step=verdict.step,
-        )
-        return model._replace(memory=memory), course
+        status = jnp.where(converged, code(Status.SUCCESS), verdict.status)
+        return model._replace(memory=memory), Course(status, direction, slope)
 
     def _follow(
-        self, course: Course, search: _Search, report: Report, pair: SecantPair, verdict: Verdict
+        self, course: Course, history: History, last: machine.SearchState, report: Report
     ) -> _Search:
-        """A new search if the direction is new, and otherwise the one under way."""
-        last = report.search
-
-        def new_search() -> tuple[machine.SearchState, History]:
-            taken = select(pair.taken, last.best, last.origin.as_trial())
-            history = self.method.remember(search.history, last.origin, taken, pair.taken)
-            history = select(verdict.action == go.RETRY, search.history, history)
-            value = verdict.point.value.astype(course.slope.dtype)
-            plan = None
-            if self.method.is_adaptive:
-                line = Line(verdict.point.params, course.direction, self.box)
-                survey = line.survey(verdict.point.grad)
-                plan, history = self.method.plan(history, value, course.slope, survey)
-            state = machine.start(self.method, history, value, course.slope, verdict.noise, plan)
-            first = state.step if course.longest is None else jnp.fmin(state.step, course.longest)
-            step = jnp.where(course.stage == go.SEARCH, first, course.step)
-            return state._replace(step=step), history
-
-        under_way = last._replace(step=course.step), search.history
-        state, history = choose(verdict.needs_direction, new_search, under_way, report.unbatched)
-        return _Search(course.direction, course.stage, state, history)
+        """A new search along the `course`, after the `last` one."""
+        point, has_stepped = report.point, report.pair.taken
+        taken = select(has_stepped, report.trial, last.origin.as_trial())
+        history = self.method.remember(history, last.origin, taken, has_stepped)
+        value, plan = point.value.astype(course.slope.dtype), None
+        if self.method.is_adaptive:
+            survey = Line(point.params, course.direction, self.box).survey(point.grad)
+            plan, history = self.method.plan(history, value, course.slope, survey)
+        state = machine.start(self.method, history, value, course.slope, course.noise, plan)
+        step = state.step if course.longest is None else jnp.fmin(state.step, course.longest)
+        if course.step is not None:
+            step = jnp.where(jnp.isnan(course.step), step, course.step)
+        return _Search(course.direction, jnp.zeros((), bool), state._replace(step=step), history)
 
     def _count(
-        self, state: _State, report: Report, verdict: Verdict, status: Scalar
+        self, state: _State, report: Report, status: Scalar, running: Flag
     ) -> tuple[Scalar, Scalar, Scalar]:
         """The final status, given the ending's, and the two counts. A watcher hears of them."""
-        stepped = report.accepted | (verdict.action == go.FALL_BACK)
+        stepped = report.pair.taken
         num_iters = state.num_iters + stepped.astype(jnp.int32)
-        num_evals = state.num_evals + report.running.astype(jnp.int32)
+        num_evals = state.num_evals + running.astype(jnp.int32)
         status = first_match(
-            (~report.running, state.status),
+            (~running, state.status),
             (report.is_start & ~report.is_finite, code(Status.NON_FINITE)),
             *([] if self.box is None else [(~self.box.valid, code(Status.STALLED))]),
             (status != RUNNING, status),
-            *self._ask_stop(state, report, num_iters, verdict.point),
+            *self._ask_stop(state, report, num_iters, report.point),
             (~self.method.in_range(), code(Status.STALLED)),
             (_is_spent(num_iters, self.max_iters), code(Status.MAX_ITERS)),
             (_is_spent(num_evals, self.max_evals), code(Status.MAX_EVALS)),
             otherwise=RUNNING,
         )
         if self.watcher is not None:
-            ended = report.running & (status != RUNNING)
-            self.watcher.tell(stepped, ended, num_iters, self.objective.as_given(verdict.point))
+            ended = running & (status != RUNNING)
+            self.watcher.tell(stepped, ended, num_iters, self.objective.as_given(report.point))
         return status, num_iters, num_evals
 
     def _ask_stop(
@@ -289,7 +286,7 @@ class SolveProblem(Problem):
             return []
         point, last = map(self.objective.as_given, (point, state.iterates.point))
         ask = functools.partial(self.stop.says_yes, num_iters, point, last.value)
-        says_yes = choose(report.accepted, ask, report.accepted, report.unbatched)
+        says_yes = choose(report.pair.taken, ask, report.pair.taken, report.unbatched)
         return [(says_yes, code(Status.STOPPED))]
 
     @property
@@ -303,16 +300,26 @@ class SolveProblem(Problem):
     @property
     def _ending(self) -> Ending:
         if not self.verifies:
-            return Textbook(gtol=self.gtol, box=self.box, noise=self.method.noise)
-        return Verified(
+            return Ending(gtol=self.gtol, box=self.box, noise=self.method.noise)
+        return Measured(
             gtol=self.gtol,
             box=self.box,
             gtol_is_given=self.gtol_is_given,
             noise=self.method.noise,
             measures_noise=self.measures_noise,
-            guards_model=self.keeps_memory,
+            keeps_rule=self.rule.keeps_the_lead,
+            trusts_rule=self.rule.knows_curvature,
             initial=self.params,
         )
+
+
+def _restarted(search: _Search, iterates: Iterates, params: Leaves) -> tuple[_Search, Iterates]:
+    """The line whose one trial is `params`, as a start."""
+    idle = search.state._replace(step=jnp.zeros_like(search.state.step))
+    nowhere = _Search(
+        vectors.zeros_like(search.direction), jnp.ones((), bool), idle, search.history
+    )
+    return nowhere, iterates.restarted(params)
 
 
 def _is_spent(count: Scalar, budget: Scalar) -> Flag:

@@ -16,7 +16,7 @@ class Status(enum.IntEnum):
 
     SUCCESS = 0
     """The conditions asked for hold. For `minimize`: the gradient test and, unless `gtol` was
-    given, that nothing is left to gain."""
+    given, a measurement that nothing is left to gain."""
     APPROXIMATE = 1
     """Rounding hides the decrease, but the slopes show a good step.
     For `minimize`: it is as near a minimum as rounding allows."""

@@ -1,1 +1,1 @@
-"""Whether a solve has converged, restarts or has stalled. `review` is the way in."""
+"""When a solve ends, and with which status."""

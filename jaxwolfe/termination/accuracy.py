@@ -1,146 +1,104 @@
-"""The attainable accuracy: what rounding hides at a point, in units of the objective's value.
+"""Which changes of the value count as nothing at a point. No change of units moves any of them."""
 
-Minuit likewise stops once its estimated distance to the minimum is below eps·|value|. Here the last
-places of the parameters and any measured noise count too.
-"""
-
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.common import Leaves, Scalar
+from jaxwolfe.common import Flag, Leaves, Scalar
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Point
+from jaxwolfe.termination.ending import LAST_PLACES, Report
 
-GRADIENT_ROUNDING = 100.0
-"""A gradient that is all rounding predicts up to this many times eps² of what varies. Without it, a
-fifth more kinks pass in float32."""
-
-LAST_PLACES = 2.0
-"""A gradient that is all rounding also predicts the gain of moving each parameter by this many last
-places. Without it, 49 zeros fail in float32, not 2, and twice as many fits."""
-
-NEGLIGIBLE = 1e-3
-"""The share of the noise that is not worth another evaluation once a solve is stuck. With 1, twice
-as many fits fail."""
+OF_VALUE = 1e-9
+"""The share of the value that may be left to gain, where rounding is finer than that."""
 
 SLIGHT = 1e-4
-"""A gradient that is right to 1% forgoes this share of the values in play. Without it, 16 of 144
-fits through an adaptive integrator stall, not 4."""
+"""The share that may be left if the loss is noisy. A gradient that is right to 1% forgoes it."""
 
-MAX_SCALE = 10.0
-"""What a value has beyond this many times its `variation` is taken for a constant."""
+LARGE = 1e-2
+"""Noise of this share of the values in play could let a poor gradient pass by chance."""
+
+DISTINCT = 16.0
+CLEAR = DISTINCT**2
+"""One quantity is distinct from another at the first ratio, and clear of it at the second."""
 
 
 class Accuracy(NamedTuple):
-    value: Scalar
+    variation: Scalar
+    """What a minimum's value rises by if each parameter changes by its own size."""
+    last_places: Scalar
+    """What it rises by if each changes in its last place."""
     scale: Scalar
-    """The size of the value, without a constant that dwarfs all that varies."""
-    error: Scalar
-    """The least change of value that means anything."""
+    """The size of the value, without a constant that dwarfs its variation."""
+    attainable: Scalar
+    """The gain that a gradient would predict if it were all rounding."""
     resolution: Scalar
-    """What `error` would be without a constant. The slopes can show a change of this size."""
-    reduction: Scalar
-    """The actual reduction since the restart point."""
-    assumed: Scalar
-    measured: Scalar
-    """The noise in a value, as assumed from its size and as the trials have shown it."""
-    last_place: Scalar
-    """The change of value from the last places of the parameters and of the value itself."""
-    arithmetic: Scalar
-    """The reduction that the rounding in computing the gradient would predict."""
-    gradient: Scalar
-    """The predicted reduction that rounding of the gradient and the parameters accounts for."""
-    negligible: Scalar
-    """A gain that is not worth another evaluation once a solve is stuck."""
-
-    @property
-    def noise(self) -> Scalar:
-        return jnp.maximum(self.assumed, self.measured)
-
-    @property
-    def size(self) -> Scalar:
-        """The size of the values in play: their scale, or the reduction so far if that is more."""
-        return jnp.maximum(self.scale, self.reduction)
-
-    @property
-    def slight(self) -> Scalar:
-        """What any gradient may forgo. An integrator's ignores how its steps were chosen."""
-        return SLIGHT * jnp.minimum(self.scale, self.reduction)
-
-    @property
-    def slight_if_rough(self) -> Scalar:
-        """The reduction that a gradient may forgo where the values are rough too."""
-        return SLIGHT * self.size
-
-    @property
-    def local_error(self) -> Scalar:
-        """`resolution`, unless a rise by that much would leave the neighbourhood."""
-        return jnp.minimum(self.resolution, SLIGHT * self.size + self.last_place)
-
-    @property
-    def unattainable(self) -> Scalar:
-        """`gradient`, if it is negligible. Coarse last places can hide a whole valley."""
-        return jnp.minimum(self.gradient, self.negligible)
+    """The least gain that counts."""
+    tolerance: Scalar
+    """The gain that may be left at a minimum: the resolution, or less where noise is large."""
+    cancellation: Scalar
+    """The error in a value from rounding the parameters inside the loss."""
+    value_error: Scalar
+    """The least change of value that means anything."""
 
 
-def last_places(point: Point, diagonal: Leaves) -> Leaves:
-    """The change of value from one unit in the last place of each parameter."""
-
-    def change(x: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
-        unit = vectors.epsilon(x) * jnp.abs(vectors.widen(x))
-        return jnp.where(jnp.isfinite(unit), jnp.abs(g) * unit + jnp.square(h * unit), 0)
-
-    return list(map(change, point.params, vectors.widen(point.grad), diagonal))
-
-
-def variation(point: Point, initial: Leaves, diagonal: Leaves) -> Scalar:
-    """How much the value would change if each parameter moved by its own size, or its start's."""
-
-    def change(x: jax.Array, start: jax.Array, g: jax.Array, h: jax.Array) -> jax.Array:
-        size = jnp.maximum(jnp.abs(x), jnp.abs(start))
-        return jnp.where(jnp.isfinite(size), jnp.abs(g) * size + jnp.square(h * size), 0)
-
-    params, starts, grad = vectors.widen((point.params, initial, point.grad))
-    return vectors.total(list(map(change, params, starts, grad, diagonal)))
-
-
-@functools.partial(jax.jit, static_argnames="eps")
 def accuracy_at(
-    value: Scalar,
-    first: Scalar,
-    last_place: Scalar,
-    assumed: Scalar,
-    measured: Scalar,
-    eps: float,
-    varies: Scalar | float = jnp.inf,
+    point: Point,
+    initial: Leaves,
+    stiffness: Leaves,
+    fall: Scalar,
+    has_vanished: Flag,
+    noise: Scalar,
+    given_noise: Scalar | None,
 ) -> Accuracy:
-    """The accuracy at `value`, given the relative noise `assumed` and the absolute one `measured`.
+    """The accuracy after a `fall`, with this measured `noise` and the user's relative one."""
+    eps, size = vectors.epsilon([point.params, point.value]), abs(point.value).astype(fall.dtype)
+    share = max(OF_VALUE, LAST_PLACES * eps)
 
-    `varies` is the `variation` there.
-    """
-    reduction, limits = jnp.maximum(first - value, 0), jnp.finfo(value.dtype)
-    # Parameters at 0 have no variation, and yet their gradient is rounded.
-    scale = jnp.fmin(jnp.abs(value), MAX_SCALE * (varies + eps * jnp.abs(value)))
-    share = jnp.maximum(assumed, limits.eps)
-    # A constant in the value does not round the gradient, and no part of the reduction is constant.
-    arithmetic = GRADIENT_ROUNDING * eps**2 * jnp.minimum(scale, reduction) + limits.tiny
+    def rise(moves: Leaves) -> Scalar:
+        roots = [jnp.where(h > 0, h * move, 0) for h, move in zip(stiffness, moves, strict=True)]
+        return vectors.dot(roots, roots).astype(fall.dtype)
 
-    def error(size: Scalar) -> Scalar:
-        return jnp.maximum(share * size, measured) + (last_place + eps * size + limits.tiny)
-
+    here, start = jax.tree.map(jnp.abs, vectors.widen((point.params, initial)))
+    last_places = rise([vectors.epsilon(x) * s for x, s in zip(point.params, here, strict=True)])
+    variation = rise(list(map(jnp.maximum, here, start)))
+    scale = jnp.minimum(size, variation / CLEAR + DISTINCT * eps * size)
+    least = last_places + jnp.where(has_vanished, size, 0) + CLEAR * jnp.finfo(size.dtype).tiny
+    rounding, in_play = share * scale + LAST_PLACES * least, jnp.maximum(scale, fall)
+    slack = jnp.minimum(noise, SLIGHT * in_play)
+    cancellation = jnp.sqrt(last_places) * jnp.sqrt(scale) + least
+    relative = share if given_noise is None else jnp.maximum(given_noise, eps)
     return Accuracy(
-        value=value,
+        variation=variation,
+        last_places=last_places,
         scale=scale,
-        error=error(jnp.abs(value)),
-        resolution=error(scale),
-        reduction=reduction,
-        assumed=share * jnp.abs(value),
-        measured=measured,
-        last_place=last_place + eps * jnp.abs(value) + limits.tiny,
-        arithmetic=arithmetic,
-        gradient=arithmetic + LAST_PLACES * last_place,
-        negligible=NEGLIGIBLE * jnp.maximum(share * scale, measured) + arithmetic,
+        attainable=min(eps, CLEAR * eps**2) * jnp.minimum(scale, fall) + least / DISTINCT,
+        resolution=rounding + slack,
+        tolerance=rounding + jnp.where(noise > LARGE * in_play, slack / CLEAR, slack),
+        cancellation=cancellation,
+        value_error=jnp.maximum(relative * size, noise) + cancellation,
     )
+
+
+def drop_of(report: Report, accuracy: Accuracy) -> Scalar:
+    """What a trial gains. The slopes tell where the values cannot."""
+    by_values, error = report.origin.value - report.trial.value, accuracy.value_error
+    by_slopes = jnp.minimum(-report.slope - report.bend / 2, 2 * error)
+    return jnp.where(abs(by_values) <= error, by_slopes, by_values)
+
+
+def stiffness_after(stiffness: Leaves, report: Report, probing: Flag, before: Accuracy) -> Leaves:
+    """Lower bounds on the roots of the Hessian's diagonal, after a step or a probe.
+
+    By Cauchy and Schwarz, Hᵢᵢ ≥ yᵢ² / s·y, even for a parameter that has not moved. A bend that is
+    too small to trust counts for less. After a clear step the old bounds fade, since they were
+    taken somewhere else.
+    """
+    taken, clear = report.pair.taken, before.resolution * jnp.where(probing, DISTINCT, CLEAR)
+    fading = jnp.fmin(0.5, jnp.sqrt(abs(report.trial.value / report.origin.value)))
+    fading = jnp.where(taken & ~probing & (report.bend > clear), fading, 1)
+    kept = vectors.scale(jnp.where(report.is_start, 0, fading), stiffness)
+    weight = jnp.where(taken | probing, jax.lax.rsqrt(jnp.maximum(abs(report.bend), clear)), 0)
+    seen = vectors.scale(weight, list(map(jnp.abs, report.pair.y)))
+    return [jnp.where(new > old, new, old) for new, old in zip(seen, kept, strict=True)]

@@ -1,87 +1,76 @@
-"""Measures the error in an objective's values, from the trials that a search makes anyway.
+"""Measures the error in the values, from ever shorter trials along one line.
 
-The gap of a trial is its change of value, less the change that its two slopes predict. As the step
-shrinks, smooth curvature makes the gap vanish quickly, a kink or a wrong gradient makes it shrink
-in proportion, and noise leaves it as it is. Moré and Wild's ECNoise reads the noise from a table of
-differences of further values; with slopes at hand, the trials of a search are enough.
+As the step shrinks, smooth curvature makes a trial's gap vanish quickly, a kink or a wrong gradient
+makes it shrink in proportion, and noise leaves it as it is.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, Scalar, first_match
-from jaxwolfe.searches.conditions import Origin, Trial
-from jaxwolfe.termination.accuracy import Accuracy
-
-PERSISTENCE = 3.0
-"""A gap is noise if, for its step, it is this many times that of a longer trial. With 1, a sixth of
-the kinks pass."""
+from jaxwolfe.common import Flag, Scalar
+from jaxwolfe.linalg import vectors
+from jaxwolfe.termination.accuracy import CLEAR, DISTINCT, SLIGHT, Accuracy
+from jaxwolfe.termination.ending import Report
 
 MARGIN = 3.0
-"""One gap is one sample of the noise; others will be larger. With 1, the zeros take a tenth more
-evaluations."""
-
-SECOND_LOOK = 16.0
-"""A search that fails on an unexplained gap gets another trial, this many times shorter."""
-
-MAX_SHARE = 0.05
-"""A gap above this share of the values in play is a feature of the function, not noise. Without it,
-NIST loses two."""
+"""A gap is noise if it is this many times what a longer trial leads one to expect. And since it is
+only one sample, the noise is taken to be this many times the gap."""
 
 
-class NoiseEstimate(NamedTuple):
+class Noise(NamedTuple):
     level: Scalar
-    """The absolute error measured in a value; 0 until one shows."""
-    expected_gap: Scalar
-    """The gap of the next trial if the gradient is to blame. Infinite if nothing is."""
+    """The absolute error in a value; 0 until one shows."""
+    gap: Scalar
+    """That of the last trial on this line if it calls for a second look, and otherwise 0."""
+    step: Scalar
+    """That trial's."""
+    was_jump: Flag
+    """Whether its gap was more than any convex loss has."""
 
 
-def blank(level: Scalar) -> NoiseEstimate:
-    return NoiseEstimate(level, jnp.full_like(level, jnp.inf))
+class Doubts(NamedTuple):
+    """What the ending makes of a trial."""
+
+    disagrees: Flag
+    """It is a probe whose value does not agree with its slopes."""
+    is_rough: Flag
+    """Values and slopes differ by more than any noise that has shown. An adaptive integrator's do,
+    so a slight error is then allowed for."""
+    fails_at_minimum: Flag
+    """It ends a search at a verified minimum, where no kink or wrong gradient can be the cause."""
 
 
-def gap_of(origin: Origin, trial: Trial) -> Scalar:
-    return trial.value - origin.value - 0.5 * trial.step * (origin.slope + trial.slope)
-
-
-def after_step(
-    estimate: NoiseEstimate, origin: Origin, trial: Trial, is_start: Flag
-) -> NoiseEstimate:
-    """Take in an accepted `trial`.
-
-    The noise falls with the value. And the more a step gains, the further it has left the place
-    where the noise was measured.
-    """
-    gain, shrinkage = origin.value - trial.value, jnp.abs(trial.value / origin.value)
-    share = first_match(
-        (is_start, 0),
-        (gain > estimate.level, jnp.fmin(shrinkage, estimate.level / gain)),
-        otherwise=1,
-    )
-    return blank(share * estimate.level)
+def after_arrival(noise: Noise, report: Report) -> Noise:
+    """The more a step gains, the further it has left the place where the noise was measured."""
+    before, after = report.origin.value, report.trial.value
+    gain = before - after
+    share = jnp.where(gain > noise.level, jnp.fmin(abs(after / before), noise.level / gain), 1)
+    return noise._replace(level=jnp.where(report.is_start, 0, share * noise.level))
 
 
 def after_refusal(
-    estimate: NoiseEstimate, origin: Origin, trial: Trial, next_step: Scalar, accuracy: Accuracy
-) -> NoiseEstimate:
-    """Take in a refused `trial`, after which comes `next_step`."""
-    gap, allowed = jnp.abs(gap_of(origin, trial)), accuracy.noise
-    unexplained = gap > trial.step * jnp.maximum(jnp.abs(origin.slope), jnp.abs(trial.slope))
-    unexplained &= gap <= MAX_SHARE * accuracy.size
-    # It has lost the digits in which it should have changed.
-    is_unchanged = (trial.value == origin.value) & (gap > accuracy.last_place)
-    persists = (gap > PERSISTENCE * estimate.expected_gap) | (
-        is_unchanged & (estimate.expected_gap < jnp.inf)
-    )
-    sample = jnp.maximum(
-        gap, SECOND_LOOK * estimate.expected_gap
-    )  # Or the gap before, within reason.
-    is_noise = persists & (sample > allowed) & (is_unchanged | unexplained)
-    expected_gap = first_match(
-        (is_noise | (gap <= allowed), jnp.inf),
-        (is_unchanged, gap / SECOND_LOOK),
-        (unexplained & (next_step < trial.step), gap * next_step / trial.step),
-        otherwise=jnp.inf,
-    )
-    return NoiseEstimate(jnp.where(is_noise, MARGIN * sample, estimate.level), expected_gap)
+    noise: Noise, report: Report, doubts: Doubts, accuracy: Accuracy, fall: Scalar
+) -> Noise:
+    """Take in a trial that was not taken, after this `fall` from the start."""
+    step, gap = report.trial.step, abs(report.gap)
+    steepest = jnp.maximum(abs(report.slope), abs(report.slope + report.bend))
+    # A gap that is large beside the values in play, or far away, is a feature of the loss.
+    is_small = DISTINCT * gap <= jnp.maximum(accuracy.scale, fall)
+    is_near = vectors.within(report.pair.s, vectors.largest(report.point.params) / DISTINCT)
+    unexplained = (gap > steepest) & is_small
+    is_sample = unexplained & (is_near | (gap > CLEAR * steepest))
+    # A value that has not changed at all has lost the digits in which it should have.
+    is_unchanged = report.trial.value == report.origin.value
+    persists = is_unchanged | (is_sample & (gap * noise.step > MARGIN * noise.gap * step))
+    # The values of a rough loss also jump, between stretches on which they are smooth.
+    is_known, has_gone = noise.level > 0, MARGIN * gap * noise.step < noise.gap * step
+    has_jumped = is_known & doubts.is_rough & noise.was_jump & has_gone
+    is_noise = (persists | has_jumped) & (noise.gap > 0) & (step < noise.step)
+    is_noise |= is_known & doubts.fails_at_minimum & is_sample & (gap > noise.level)
+    level = jnp.where(is_noise, MARGIN * jnp.maximum(gap, noise.gap), noise.level)
+
+    slight = SLIGHT * jnp.minimum(accuracy.scale, fall)
+    level = jnp.where(doubts.is_rough & (slight > MARGIN * level), slight, level)
+    is_odd = (doubts.disagrees | unexplained | is_unchanged) & (gap > accuracy.value_error)
+    return Noise(level, jnp.where(is_odd, gap, 0), step, is_small & (gap > 0.6 * abs(report.bend)))

@@ -1,135 +1,88 @@
-"""What follows the end of a search: another, a restart, a minimum check or a stall diagnosis.
-
-1. If the gradient predicts no more reduction than its own rounding would, check for a minimum.
-2. A solve is stuck after a failed search, or too many steps without progress. If the gradient then
-   predicts far less than the noise in a value, check for a minimum too.
-3. Otherwise drop the model and restart, as L-BFGS-B does after a failed search.
-4. Stuck again with no visible gain, diagnose the stall.
-
-The first is like Minuit's test of its estimated distance to the minimum, and MINPACK's of the
-predicted reduction. Each compares two amounts of the value, so none depends on any units.
-"""
+"""Whether the steps of a solve, and its measurements, still lead anywhere."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwolfe.common import Flag, Scalar, first_match
-from jaxwolfe.searches.status import Status, code
-from jaxwolfe.termination import verdict
-from jaxwolfe.termination.accuracy import NEGLIGIBLE, Accuracy
-from jaxwolfe.termination.verdict import Report
-from jaxwolfe.termination.verification import LONG
+from jaxwolfe.common import Flag, Scalar, select
+from jaxwolfe.linalg import vectors
+from jaxwolfe.termination.accuracy import CLEAR, DISTINCT, SLIGHT, Accuracy, drop_of
+from jaxwolfe.termination.ending import Report
 
-PROGRESS = 0.25
-"""Where values no longer change, the predicted reduction falling by this factor is progress.
-Without it, CUTEst loses two."""
+PATIENCE = 10.0
+"""The steps that may pass without progress. A long solve gains slowly, and is given more."""
 
-PATIENCE = 2.0
-"""Steps allowed without progress, for each factor of e by which the prediction exceeds rounding.
-Far from the attainable accuracy, an ill-conditioned solve can take dozens to turn a corner. Without
-it, CUTEst loses two and NIST twelve."""
+MAX_ROUNDS = 4.0
+"""A solve has stalled after so many measurements in a row that have led nowhere."""
 
-MAX_PATIENCE = 50
-
-SCATTER = 1e3
-"""A gradient that is mostly rounding scatters, so more steps may yet cut it by this factor."""
-
-FAILURE = 17.0
-"""Near a given `gtol`, a failed search costs the patience of this many steps. Beyond the third, the
-searches only repeat each other."""
+GRACE = 50.0
+"""A loss that falls to 0 never has a negligible share left to gain. But data in tiny units look the
+same at first, so such a loss is followed for this many steep steps after it seems to have vanished.
+"""
 
 
-class Progress(NamedTuple):
-    """How a solve has fared since its value last fell visibly."""
+class Steps(NamedTuple):
+    """As of the last progress: a visible fall, or one of the predicted gain to a quarter."""
 
-    level: Scalar
-    """The value after that reduction."""
-    descent: Scalar
-    """What the slopes say that the latest steps have gained, while that is too little to count."""
-    least_predicted: Scalar
+    value: Scalar
+    gain: Scalar
     idle: Scalar
-    """Searches since the value or the predicted reduction fell."""
-    restarted: Flag
+    """The steps since. One that descends by its slopes counts for less."""
 
 
-def blank(zero: Scalar) -> Progress:
-    far = jnp.full_like(zero, jnp.inf)
-    return Progress(
-        level=far, descent=zero, least_predicted=far, idle=zero, restarted=jnp.zeros((), bool)
+class Rounds(NamedTuple):
+    """Since the last measurement."""
+
+    descent: Scalar
+    value: Scalar
+    """The lowest at any measurement. It is infinite before the first."""
+    empty: Scalar
+    """The measurements since the value fell visibly."""
+
+
+def after_line(
+    steps: Steps, report: Report, gain: Scalar, is_fresh: Flag, noise: Scalar, at: Accuracy
+) -> Steps:
+    """Take in the end of a line, after which this `gain` is predicted."""
+    value = report.point.value.astype(gain.dtype)
+    has_advanced = is_fresh | (steps.value - value > at.value_error) | (4 * gain < steps.gain)
+    descends = drop_of(report, at) > jnp.maximum(DISTINCT * at.attainable, noise)
+    idle = steps.idle + jnp.where(report.pair.taken & descends, 0.25, 1)
+    return select(has_advanced, Steps(value, gain, jnp.zeros_like(gain)), steps._replace(idle=idle))
+
+
+def is_idle(
+    steps: Steps, is_verified: Flag, noise: Scalar, at: Accuracy, num_evals: Scalar
+) -> Flag:
+    """Whether to stop stepping. At a verified minimum, patience goes by the digits yet to gain."""
+    digits = jnp.log(steps.gain / jnp.maximum(at.attainable, noise / CLEAR))
+    usual = PATIENCE + num_evals.astype(noise.dtype) / DISTINCT
+    return steps.idle >= jnp.where(is_verified, jnp.fmax(2, digits), usual)
+
+
+def has_descended(rounds: Rounds, at: Accuracy) -> Flag:
+    """Whether the solve has gained more than a measurement would leave at a minimum."""
+    return rounds.descent > 4 * at.resolution
+
+
+def after_measurement(rounds: Rounds, value: Scalar, at: Accuracy) -> Rounds:
+    """A round whose gain only the slopes can show counts as a small part of an empty one."""
+    has_fallen = rounds.value - value > at.value_error + at.resolution
+    count = jnp.where(has_fallen, 0, rounds.empty) + jnp.where(has_descended(rounds, at), 0.125, 1)
+    return Rounds(
+        jnp.zeros_like(value), jnp.minimum(value, rounds.value), count.astype(value.dtype)
     )
 
 
-def at(value: Scalar) -> Progress:
-    """The progress after a clear gain that has led to `value`."""
-    return blank(jnp.zeros_like(value))._replace(level=value)
+def grace_after(used: Scalar, report: Report, fall: Scalar) -> Scalar:
+    """The part of `GRACE` that is `used`, at a point that meets the default `gtol`.
 
-
-def is_clear_gain(progress: Progress, before: Accuracy, value: Scalar) -> Flag:
-    """Whether a step to `value` needs no further look."""
-    return (before.value - value > before.error) & ~progress.restarted
-
-
-def after_search(
-    progress: Progress,
-    report: Report,
-    accuracy: Accuracy,
-    spent: Scalar,
-    by_slopes: Scalar,
-    best_value: Scalar,
-    predicted: Scalar,
-    near_gtol: Flag,
-) -> tuple[Progress, Scalar, Scalar]:
-    """The new progress, the action and the stage.
-
-    `spent` counts the evaluations since the restart point. `by_slopes` is what the step has gained,
-    by the gradients at its ends. `predicted` is the gradient's reduction. `near_gtol` says that a
-    given `gtol` is within a factor of `SCATTER`.
+    A step that gains under a tenth of the value counts for less, since the loss may be levelling
+    off. A gradient that has underflowed leads no further.
     """
-    failed = ~report.arrived
-    descent = progress.descent + jnp.where(failed, 0, by_slopes)
-    # The slopes can show a gain that the values hide, if it is well above their own rounding.
-    clear = jnp.maximum(SCATTER * accuracy.gradient, accuracy.measured)
-    descended = ~failed & (descent > jnp.minimum(clear, accuracy.resolution))
-    lower = progress.level - accuracy.value > accuracy.error
-    closer = predicted < PROGRESS * progress.least_predicted
-    idle = jnp.where(lower | descended | closer, 0, progress.idle + jnp.where(failed, FAILURE, 1))
-    patience = jnp.where(near_gtol, MAX_PATIENCE, _patience(report, accuracy, predicted, spent))
-    stuck, keeps_trying = failed | (idle >= patience), near_gtol & (idle < MAX_PATIENCE)
-
-    above_best = accuracy.value - best_value > 2 * accuracy.error
-    value = jnp.where(stuck & above_best, best_value, accuracy.value)
-    gained = (progress.level - value > accuracy.error) | (descended & closer)
-    may_end = (accuracy.gradient <= accuracy.negligible) & ~above_best & ~keeps_trying
-    # A search that was merely cut short could not mend a rough first trial either.
-    cut_short = report.search.status == code(Status.MAX_EVALS)
-    action = first_match(
-        (stuck & above_best, verdict.FALL_BACK),
-        (stuck, verdict.RESTART),
-        otherwise=verdict.NEXT_SEARCH,
-    )
-    stage = first_match(
-        (stuck & may_end & (predicted <= accuracy.negligible), verdict.CHECK),
-        (stuck & progress.restarted & ~gained & ~keeps_trying, verdict.DIAGNOSE),
-        (stuck & ~cut_short, verdict.SCALED_SEARCH),
-        (~stuck & may_end & (predicted <= accuracy.arithmetic), verdict.SEARCH_OR_CHECK),
-        otherwise=verdict.SEARCH,
-    )
-    after = Progress(
-        level=jnp.where(gained, value, progress.level),
-        descent=jnp.where(descended, 0, descent),
-        least_predicted=jnp.where(gained | closer, predicted, progress.least_predicted),
-        idle=jnp.where(stuck & ~near_gtol, 0, idle),
-        restarted=stuck | (progress.restarted & ~gained),
-    )
-    return after, action, stage
-
-
-def _patience(report: Report, accuracy: Accuracy, predicted: Scalar, spent: Scalar) -> Scalar:
-    # Before any visible reduction the Hessian's diagonal is unknown, and `predicted` far too high.
-    by_gradient = jnp.where(accuracy.reduction > accuracy.error, predicted, 0)
-    prospect = jnp.maximum(-0.5 * report.trial.step * report.search.origin.slope, by_gradient)
-    least = jnp.maximum(accuracy.unattainable, NEGLIGIBLE * accuracy.measured)
-    # A long solve gains slowly, and has a model that would take long to learn again.
-    steps = PATIENCE * jnp.log(prospect / least) * jnp.maximum(1, spent / LONG)
-    return jnp.clip(steps, 1, jnp.maximum(MAX_PATIENCE, spent / 4))
+    assert report.point.grad is not None
+    before, after = abs(report.origin.value), abs(report.trial.value)
+    has_underflowed = ~vectors.any_of([g != 0 for g in report.point.grad])
+    share = jnp.where(has_underflowed, GRACE, jnp.clip(10 * (1 - after / before), 0.1, 1))
+    seems_gone = report.pair.taken & (before > 0) & (before < SLIGHT**3 * fall)
+    return used + jnp.where(seems_gone, share, 0)
