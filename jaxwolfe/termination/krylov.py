@@ -63,14 +63,17 @@ class Krylov(NamedTuple):
         direction = vectors.add_scaled(
             vectors.negate(residual), vectors.dot(residual, change), step
         )
-        turns_to_gradient, scaled = self.mixed == 1, _times(self.scales, grad)
+        # Components that the loss does not depend on need no second probe.
+        ends_mix = is_mixed & ((self.mixed == 1) | (vectors.dot(change, change) == 0))
+        scaled = _times(self.scales, grad)
+        is_last = jnp.where(is_mixed, ends_mix & (vectors.dot(scaled, scaled) == 0), is_flat)
         return self._replace(
-            residual=select(turns_to_gradient, scaled, residual),
-            direction=select(turns_to_gradient, vectors.negate(scaled), direction),
+            residual=select(ends_mix, scaled, residual),
+            direction=select(ends_mix, vectors.negate(scaled), direction),
             newton=vectors.add_scaled(self.newton, jnp.where(is_mixed, 0, share), s),
             length=jnp.where(is_flat, 1, vectors.norm(step)),
-            left=jnp.where(is_mixed, self.left, jnp.where(is_flat, 0, self.left - 1)),
-            mixed=self.mixed - is_mixed.astype(jnp.int32),
+            left=jnp.where(is_last, 0, jnp.where(is_mixed, self.left, self.left - 1)),
+            mixed=jnp.where(is_mixed & ~ends_mix, self.mixed - 1, 0),
         )
 
     def aborted(self) -> Self:

@@ -114,6 +114,7 @@ class Measured(Ending):
     def review(self, state: State, report: Report) -> tuple[State, Verdict]:
         before, last, taken = state.accuracy, state.measurement, report.pair.taken
         probing, is_own = last.is_probing, self._has_taken_over(state)
+        follows_probes = (state.rounds.value < jnp.inf) & (state.rounds.descent == 0)
         state = self._after_step(state, report)
         stiffness = stiffness_after(state.stiffness, report, probing, before)
         accuracy = self._accuracy(state, report.point, stiffness)
@@ -141,15 +142,17 @@ class Measured(Ending):
             is_verified=state.is_verified & ~progress.has_descended(state.rounds, accuracy),
         )
         starts_over = report.is_start & (report.num_evals > 0)
-        is_misled = failed & (-report.origin.slope > CLEAR * accuracy.resolution)
+        if self._takes_over:
+            is_misled = probed & ~measurement.leads
+        else:  # A search has failed, or the probes have found a clear gain where the rule saw none.
+            is_misled = failed | (taken & follows_probes)
+            is_misled &= -report.origin.slope > CLEAR * before.resolution
         verdict = Verdict(
             status=jnp.where(self._ends_at_once(report, probing), code(Status.SUCCESS), RUNNING),
             ends_line=ends_line,
             asks_rule=ends_line & ~self._has_taken_over(state) & ~measurement.is_probing,
             teaches_rule=~is_own & ~probing,
-            forgets=(starts_over | (probed & ~measurement.leads))
-            if self._takes_over
-            else starts_over | is_misled,
+            forgets=starts_over | is_misled,
             starts_over=starts_over,
             after_restart=probing | (state.rounds.empty > 0),
             step=jnp.where(probing, reading.next_step, report.next_step),
@@ -188,7 +191,8 @@ class Measured(Ending):
             is_in_vain = report.failed & state.measurement.is_sound & ~is_verified
             is_in_vain &= (rounds.empty > 0) & ~progress.has_descended(rounds, state.accuracy)
             error = state.accuracy.value_error
-            is_no_kink = state.noise.was_jump | (abs(report.gap) > abs(report.bend) + error)
+            is_no_kink = abs(report.gap) > abs(report.bend) + error
+            is_no_kink |= state.noise.was_jump & (state.noise.level > 0)
             doubts = noises.Doubts(
                 disagrees=probing & reading.disagrees,
                 is_rough=is_in_vain | (probing & reading.is_rough & is_no_kink),
@@ -297,8 +301,9 @@ class Measured(Ending):
         steps = progress.after_line(state.steps, report, gain, is_fresh, noise, at)
         is_stuck = progress.is_idle(steps, is_verified, noise, at, report.num_evals)
         is_stuck |= state.has_failed
-        if not self.trusts_rule:
-            is_stuck |= ~(gain > (at.attainable if self._takes_over else at.attainable / CLEAR))
+        if not self.trusts_rule:  # A given `gtol` may ask for digits that hardly change the loss.
+            least = at.attainable if self._takes_over else at.attainable / CLEAR
+            is_stuck |= ~(gain > (0 if self.gtol_is_given else least))
         is_between = ~state.measurement.is_probing
         # Near a minimum of 0, the measured step may yet land on it exactly.
         may_land = is_fresh & (gain > LARGE * abs(value)) & (state.grace < progress.GRACE)
@@ -395,7 +400,8 @@ class Measured(Ending):
         )
         direction = measuring.oriented(direction, measurement.is_probing, point, self.box)
         limit = vectors.unit_scale(list(map(jnp.divide, map(jnp.abs, direction), sizes)))
-        probe, step = probes.begin(limit.astype(dtype), decision.measures, at)
+        may_check = decision.measures & ~(decision.is_met & self.gtol_is_given)
+        probe, step = probes.begin(limit.astype(dtype), may_check, at)
         # The model's step may go far for a small gain, as along a symmetry of the loss.
         longest = reach.longest_step(self.initial, point.params, direction).astype(dtype)
         step = jnp.where(measurement.is_probing, step, jnp.fmin(share, longest / DISTINCT))
