@@ -63,7 +63,7 @@ def test_bootstrap_agrees_with_the_hessian():
     example = run("bootstrap")
     assert np.all(example["fits"].success)
     np.testing.assert_allclose(example["spread"], example["errors"], rtol=0.15)
-    assert np.mean(example["fits"].num_evals) < 15.4 < int(example["full"].num_evals)
+    assert np.mean(example["fits"].num_evals) < 18 < int(example["full"].num_evals)
 
 
 def test_loss_curve():

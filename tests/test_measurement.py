@@ -133,6 +133,15 @@ def test_many_lines_far_from_the_origin_without_a_jacobian(float32):
     np.testing.assert_allclose(fit.params[:, 0], np.polyfit(days, y.T, 1)[0], rtol=0.05)
 
 
+@pytest.mark.parametrize("gap", [0.0, 1e-12, 1e-8])
+def test_a_parameter_a_hair_from_its_bound_is_at_its_minimum(gap, float32):
+    def loss(x):
+        return 50 + (x[0] + 5) ** 2 + (x[1] - 70) ** 2
+
+    fit = minimize(loss, np.array([gap, 70]), lower=0.0)
+    assert fit.success and fit.params[0] <= gap and fit.num_evals < 20
+
+
 @pytest.mark.parametrize("size", [3, 100])
 @pytest.mark.parametrize("gtol", [None, 1e-4])
 def test_a_gradient_of_all_zeros_is_a_stall(size, gtol):

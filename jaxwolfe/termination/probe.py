@@ -85,7 +85,8 @@ def advance(probe: Probe, report: Report, accuracy: Accuracy) -> tuple[Probe, Re
 
     # The limit is only a guess at the units, so a slope that has not changed is followed beyond it.
     is_far = probe.is_far(step)
-    leads_on = is_far & (DISTINCT * bend < descent)
+    is_blocked = 2 * descent < -step * report.origin.slope  # By a bound.
+    leads_on = is_far & (DISTINCT * bend < descent) & ~is_blocked
     ratio = aim / jnp.where(leads_on, jnp.maximum(size, descent), size)
     is_small = is_finite & (ratio > DISTINCT)
     too_short = is_small & (~is_far | (leads_on & agrees)) & (~probe.is_check | probe.has_disagreed)
