@@ -190,9 +190,7 @@ class Measured(Ending):
             # more than a kink would make it.
             is_in_vain = report.failed & state.measurement.is_sound & ~is_verified
             is_in_vain &= (rounds.empty > 0) & ~progress.has_descended(rounds, state.accuracy)
-            error = state.accuracy.value_error
-            is_no_kink = abs(report.gap) > abs(report.bend) + error
-            is_no_kink |= state.noise.was_jump & (state.noise.level > 0)
+            is_no_kink = noises.rules_out_a_kink(state.noise, report)
             doubts = noises.Doubts(
                 disagrees=probing & reading.disagrees,
                 is_rough=is_in_vain | (probing & reading.is_rough & is_no_kink),

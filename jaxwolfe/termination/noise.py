@@ -41,6 +41,16 @@ class Doubts(NamedTuple):
     """It ends a search at a verified minimum, where no kink or wrong gradient can be the cause."""
 
 
+def rules_out_a_kink(noise: Noise, report: Report) -> Flag:
+    """Whether a second look shows a wrong gradient, or a jump in values that are known to be rough.
+
+    A kink's gap is at most half of its bend. That of a smooth bump vanishes.
+    """
+    gap = abs(report.gap)
+    is_in_proportion = MARGIN * gap * noise.step > noise.gap * report.trial.step
+    return (is_in_proportion & (gap > abs(report.bend))) | (noise.was_jump & (noise.level > 0))
+
+
 def after_arrival(noise: Noise, report: Report) -> Noise:
     """The more a step gains, the further it has left the place where the noise was measured."""
     before, after = report.origin.value, report.trial.value
