@@ -42,7 +42,7 @@ USUAL = {
     "step": lambda _: searches.training_step(),
     "eager": lambda _: searches.eager(),
     "solve": lambda _: solves.batches(workloads.MAIN),
-    "first": lambda _: solves.first_calls(workloads.MAIN),
+    "first": lambda _: (solves.first_calls(workloads.MAIN), searches.chain_compiling()),
     "everyday": lambda _: everyday.main(),
     "warm": lambda _: warm.main(),
     "far-bounds": lambda _: bounds.never_met(),

@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -16,6 +17,10 @@ if not PLAIN:
     os.environ.setdefault("XLA_FLAGS", _flags)
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    # Many tests compile the same programs, and a second run compiles only what has changed.
+    _cache = Path(__file__).parents[1] / ".jax_cache"
+    jax.config.update("jax_compilation_cache_dir", str(_cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Tracing makes millions of objects that live on, and the collector would go through them in vain.
 gc.set_threshold(100_000, 20, 100)
 matplotlib.use("Agg")

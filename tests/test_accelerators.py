@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr
 import jaxwolfe
 from jaxwolfe import minimize
 from jaxwolfe.backend import jaxprs
+from jaxwolfe.fitting import pointwise
 from jaxwolfe.linalg import vectors
 
 RNG = np.random.default_rng(0)
@@ -135,20 +136,21 @@ def test_a_denormal_number_has_no_infinite_reciprocal():
 
 
 @pytest.mark.parametrize(
-    ("function", "is_elementwise"),
+    ("function", "is_pointwise"),
     [
         (lambda x: jax.lax.nextafter(x, x), True),
         (lambda x: jax.lax.betainc(x, x, x), True),
         (jax.lax.cumsum, False),
         (lambda x: jax.lax.rev(x, [0]), False),
-        (jax.lax.sort, False),
+        (lambda x: jax.lax.sort(x, 0), False),
         (lambda x: jax.lax.linalg.cholesky(x, symmetrize_input=False), False),
         (lambda x: jax.lax.pad(x, 0.0, [(1, -1, 0), (0, 0, 0)]), False),
     ],
 )
-def test_a_primitive_that_no_list_has_is_judged_by_what_it_does(function, is_elementwise):
-    equation = jaxprs.opened(jax.make_jaxpr(function)(np.eye(3))).eqns[0]
-    assert jaxprs.is_elementwise(equation) == is_elementwise
+def test_a_dropped_row_is_replaced_only_under_a_pointwise_operation(function, is_pointwise):
+    x, keep = np.eye(3), np.arange(9).reshape(3, 3) > 2
+    (safe,) = pointwise.without_dropped(jaxprs.opened(jax.make_jaxpr(function)(x)), [x], keep)
+    assert np.array_equal(safe, x) != is_pointwise
 
 
 @pytest.mark.skipif(not hasattr(Jaxpr, "jaxpr"), reason="This JAX has no such accessor.")

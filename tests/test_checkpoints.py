@@ -21,6 +21,7 @@ from tests import released
 from tests.cases import (
     RELEASED_SOLVERS,
     SEARCHES,
+    SOLVERS,
     assert_trees_close,
     assert_trees_equal,
     rosenbrock,
@@ -61,6 +62,17 @@ def test_the_released_state_opens_and_carries_on():
         np.testing.assert_allclose(optax.tree.get(runs[name]["state"], "value"), before, rtol=1e-5)
         assert optax.tree.get(later["state"], "status") == jaxwolfe.Status.SUCCESS, name
         assert loss(later["params"]) < before or name == "interpolate", name
+
+
+def test_an_optimizer_pickles_as_its_factory_and_options():
+    tuned = jaxwolfe.backtracking(0.2, memory=40, shrink=0.3, initial_step="previous")
+    optimizers = [factory() for factory in (*SEARCHES, *SOLVERS, jaxwolfe.armijo_adam)]
+    optimizers += [tuned, jaxwolfe.kron_lbfgs(3, max_axis=5, linesearch=tuned)]
+    optimizers += [opt for kind in released.optimizers().values() for opt in kind.values()]
+    for opt in optimizers:
+        stored = pickle.dumps(opt)
+        assert pickle.loads(stored) == opt
+        assert stored.count(b"jaxwolfe.") == 1
 
 
 def test_released_pickles_load_and_work():

@@ -263,7 +263,10 @@ PLAIN_JAX = {
     "NumPy on an array": (lambda x, t: (x - np.median(t)) ** 2, np.array([1.0, 2.0, 9.0])),
     "mask": (lambda x, t: jnp.sum((x - jnp.arange(4.0)[t]) ** 2), np.arange(4) > 0),
     "dataclass": (lambda x, t: (x - t.target) ** 2, Settings(2.0)),
-    "branch on data": (lambda x, t: (x - (2 if jnp.sum(t) > 0 else 0)) ** 2, jnp.ones(2)),
+    "branch on data": (
+        lambda x, t: (x - (2 if np.sum(np.asarray(t)) > 0 else 0)) ** 2,
+        jnp.ones(2),
+    ),
     "text": (lambda x, t: (x - len(t)) ** 2, "on"),
     "Ref": (lambda x, t: (x - t[0]) ** 2, jax.new_ref(jnp.array([2.0]))),
 }

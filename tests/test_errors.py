@@ -98,15 +98,6 @@ def test_traced_options_out_of_range_fail_without_moving():
         assert (result.params[:4] == X).all()
 
 
-def test_a_replaced_update_leaves_a_plain_transformation():
-    search, solver = (f()._replace(update=print) for f in (jw.strong_wolfe, jw.lbfgs))
-    assert search.update is solver.update is print
-    with pytest.raises(TypeError, match="linesearch must be"):
-        jw.lbfgs(linesearch=search)
-    with pytest.raises(TypeError, match="solver must be"):
-        jw.minimize(jnp.square, 1.0, solver=solver)
-
-
 def test_a_covariance_that_no_memory_holds():
     many = jnp.zeros(2_000_000)
     with pytest.raises(ValueError, match="2,000,000 parameters.*GiB.*only the parameters"):

@@ -1,4 +1,6 @@
-"""The form in which a function gets its data, and what a mistake in it costs."""
+"""The one rule for the form in which a function gets its start and its data."""
+
+import zlib
 
 import jax
 import jax.numpy as jnp
@@ -7,125 +9,168 @@ import pandas
 import pytest
 
 import jaxwolfe
-from jaxwolfe.fitting import measurements
-from jaxwolfe.inputs import forms
-from jaxwolfe.tracing.program import stage
+from jaxwolfe.inputs import conversion, narrowing, tables
+from tests.cases import rosenbrock
 
 pytestmark = pytest.mark.usefixtures("float32")
 
 TABLE = pandas.DataFrame({"group": [0, 1, 0, 1], "t": [0.5, 1, 2, 3]})
 ROWS = TABLE.group.to_numpy(), TABLE.t.to_numpy()
-COUNTS = {"group": ROWS[0], "n": np.arange(1, 5)}
+FLOATS = "ndarray float64"
 
 
-def accepted(model, x):
-    """As in `curve_fit`: the types of the start and of `x`, and the kind of each leaf of `x`."""
+@pytest.mark.parametrize(
+    ("x", "expected"),
+    [
+        (3, FLOATS),
+        ([1, 2], FLOATS),
+        ((1, 2), FLOATS),
+        ([[1, 2], [3, 4]], FLOATS),
+        (range(3), FLOATS),
+        (TABLE.group, FLOATS),
+        (np.arange(3, dtype=">u2"), FLOATS),
+        (np.ones(2, ">f4"), "ndarray float32"),
+        (np.ones(2, bool), "ndarray bool"),
+        (ROWS, (FLOATS, FLOATS)),
+        (([1, 2], [3, 4]), (FLOATS, FLOATS)),
+        ({"t": [1], "order": 2, "name": "a"}, {"t": FLOATS, "order": "int", "name": "str"}),
+        (jax.device_put(np.arange(3, dtype="u1")), "ArrayImpl int32"),
+    ],
+)
+def test_x_is_converted_once(x, expected):
+    def kind(leaf):
+        return f"{type(leaf).__name__} {getattr(leaf, 'dtype', '')}".strip()
 
-    def trace(form):
-        start = jax.tree.map(jnp.asarray, form.start)
-        stage(lambda p, x: ([model(p, x)], None), start, form.data, form.tracing)
-        kinds = [np.asarray(leaf).dtype.kind for leaf in jax.tree.leaves(form.data)]
-        return type(form.start).__name__, type(form.data).__name__, "".join(kinds)
-
-    with_floats = lambda x: measurements.with_floats(float, x)  # noqa: E731
-    return forms.first_accepted(trace, [1.0, 2.0], x, measurements.arrangements(None), with_floats)
-
-
-def in_a_loop(p, x):
-    """The second turn fails at an earlier line than the first."""
-    total = 0
-    for name in "n", "group":
-        total += jnp.ones(2)[x[name]] if name == "group" else 0
-        total += (p * p)[0] * x["n"]
-    return total
-
-
-FORMS = [
-    (lambda p, x: p[0] * x, [1, 2], ("list", "ndarray", "f")),
-    (lambda p, x: x @ p, TABLE, ("ndarray", "ndarray", "f")),
-    (lambda p, x: p[0] * x.t, TABLE, ("list", "Columns", "ff")),
-    (lambda p, x: p[x["group"]] * x.t, TABLE, ("ndarray", "Columns", "if")),
-    (lambda p, x: jnp.array(p + [1.0])[2] * x["t"], TABLE, ("list", "Columns", "ff")),
-    (lambda p, x: p[0] * np.exp(x["t"]), TABLE, ("list", "Columns", "ff")),
-    (lambda p, x: (p * p)[0] * x["t"].to_numpy(), TABLE, ("ndarray", "DataFrame", "f")),
-    (lambda p, x: p[0] * x[1], ROWS, ("list", "tuple", "ff")),
-    (lambda p, x: jnp.dot(p, x), ROWS, ("ndarray", "ndarray", "f")),
-    (lambda p, x: p[x["group"]] * x["n"] ** 3, COUNTS, ("ndarray", "dict", "if")),
-    (lambda p, x: p[0] * (x["group"] & 1), COUNTS, ("list", "dict", "if")),
-    (in_a_loop, COUNTS, ("ndarray", "dict", "if")),
-    (lambda p, x: p[0] * x.count(1), [1, 2], ("list", "list", "ii")),
-    (lambda p, x: p[0] * len(x.tobytes()), [1, 2], ("list", "ndarray", "f")),
-    (lambda p, x: p[0] * (2 if jnp.sum(x) > 0 else 1), [1, 2], ("list", "ndarray", "f")),
-]
+    assert jax.tree.map(kind, tables.read(x, np.dtype(float))) == expected
 
 
-@pytest.mark.parametrize(("model", "x", "expected"), FORMS)
-def test_only_what_the_model_needs_is_changed(model, x, expected):
-    assert accepted(model, x) == expected
+def test_a_table_is_its_columns_and_nothing_else():
+    x = tables.read(TABLE, np.dtype(float))
+    assert len(x) == 4 and list(x) == ["group", "t"] and x.group.dtype == float and x["t"] is x.t
+    for model in (lambda p, x: p * (x - x.mean()), lambda p, x: p * x[:, 0]):
+        with pytest.raises((AttributeError, KeyError), match=r"pass x.to_numpy\(\)"):
+            jaxwolfe.curve_fit(model, TABLE, Y, 1.0)
 
 
-def test_a_series_among_the_arguments_may_need_to_be_an_untraced_array():
-    def loss(p, t):
-        return jnp.sum(np.exp(t).sum() * jnp.polyval(p, t))
+def test_only_a_flat_list_of_real_numbers_is_a_vector():
+    one = jnp.ones(())
+    assert all(map(conversion.is_vector, [[1, 2.0], (np.uint8(1),), [one, 0.5]]))
+    trees = [[], [one, one], [1.0, 2j], [1.0, True], [[1.0], [2.0]], [np.ones(2), 1.0], {"a": 1.0}]
+    assert not any(map(conversion.is_vector, trees))
 
-    fit = jax.eval_shape(lambda: jaxwolfe.minimize(loss, [1.0, 2.0], args=(TABLE.t,)))
-    assert fit.params.shape == (2,)
+
+def test_arguments_reach_the_function_as_they_are():
+    given, seen = (TABLE, TABLE.t, ROWS, [1, 2], 0.5, {"b": 1, "a": 2}, jnp.ones(2)), []
+
+    def loss(x, *args):
+        seen.append(args)
+        return x**2
+
+    jax.eval_shape(lambda: jaxwolfe.search(loss, 1.0, -1.0, args=given))
+    assert all(a is b for a, b in zip(*seen, given, strict=True))
 
 
-TYPOS = {
-    "has no attribute 'epx'": lambda: jnp.epx(1.0),
-    "'rat'": lambda: {"rate": 1}["rat"],
-    "incompatible shapes": lambda: jnp.ones(2) + jnp.ones(3),
-    "unexpected keyword": lambda: jnp.sum(1.0, axs=0),
-    "no attribute '?maen": lambda: jnp.ones(2).maen(),
-}
+def test_what_numpy_or_pandas_cannot_do_with_params_gets_a_remedy():
+    for loss, data in [
+        (lambda x, t: t[jnp.int32(x)], ROWS[1]),
+        (lambda x, t: (t * x).sum(), TABLE.t),
+    ]:
+        with pytest.raises(TypeError, match=r"to_numpy\(\)"):
+            jaxwolfe.minimize(loss, 1.0, args=(data,))
+    with pytest.raises(TypeError, match="test the data with NumPy"):
+        jaxwolfe.minimize(lambda x, t: x if jnp.sum(t) > 0 else -x, 1.0, args=(jnp.ones(2),))
+
+
+def update(loss):
+    opt = jaxwolfe.strong_wolfe()
+    return opt.update(jnp.ones(2), opt.init(jnp.ones(2)), jnp.ones(2), value_fn=loss, c=0.5)
+
+
 Y, START = [1, 2, 3, 4], [1, 1]
 CALLS = {
-    "list": lambda f: jaxwolfe.curve_fit(f(lambda p, x: p[0] * x), Y, Y, START),
-    "array start": lambda f: jaxwolfe.curve_fit(f(lambda p, x: p.sum() * x), Y, Y, START),
-    "matrix": lambda f: jaxwolfe.curve_fit(f(lambda p, x: x @ p), TABLE, Y, START),
-    "columns": lambda f: jaxwolfe.curve_fit(f(lambda p, x: p[0] * x.t), TABLE, Y, START),
-    "records": lambda f: jaxwolfe.curve_fit(
-        f(lambda p, x: p[0] * x.t), TABLE.to_records(), Y, START
-    ),
-    "rows": lambda f: jaxwolfe.curve_fit(f(lambda p, x: p[0] * x[1]), ROWS, Y, START),
-    "minimize": lambda f: jaxwolfe.minimize(
-        f(lambda p, t, c: p[0] * t), START, args=(TABLE.t, 0.5)
-    ),
+    "list": lambda f: jaxwolfe.curve_fit(f(lambda p, x: p.sum() * x), Y, Y, START),
+    "columns": lambda f: jaxwolfe.curve_fit(f(lambda p, x: p[0] * (x.t - x.t[0])), TABLE, Y, START),
+    "minimize": lambda f: jaxwolfe.minimize(f(lambda p, t: p[0] * t.std()), START, args=(TABLE.t,)),
     "least_squares": lambda f: jaxwolfe.least_squares(f(lambda p, x: p[0]), START, args=(ROWS,)),
-    "search": lambda f: jaxwolfe.search(f(lambda p, c: p[0] * c), START, START, args=(0.5,)),
+    "search": lambda f: jaxwolfe.search(f(lambda p, c: p[0] * (c - 1)), START, START, args=(0.5,)),
     "path": lambda f: jaxwolfe.path(f(lambda p, v, x: p[0] * v), START, Y, args=(ROWS,)),
     "covariance": lambda f: jaxwolfe.covariance(f(lambda p, c: p[0] * c), START, args=(0.5,)),
+    "update": lambda f: update(f(lambda p, c: p[0] * c)),
+    "sweep": lambda f: jaxwolfe.sweep(f(lambda v, c: v * (c - 1)), (0, None))(Y, 0.5),
 }
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_model_with_a_typo_runs_at_most_four_times_and_shows_its_own_error(name):
-    for message, typo in TYPOS.items():
-        runs = []
+def test_a_function_runs_once_and_shows_its_own_error(name):
+    runs = []
 
-        def with_typo(model, typo=typo, runs=runs):
-            def counted(*args):
+    def call(term):
+        def counted(model):
+            def run(*args, **kwargs):
                 runs.append(1)
-                return model(*args) + typo()
+                return model(*args, **kwargs) + term()
 
-            return counted
+            return run
 
-        with pytest.raises((AttributeError, KeyError, TypeError), match=message):
-            CALLS[name](with_typo)
-        assert 1 <= len(runs) <= 4, message
+        jax.eval_shape(lambda: CALLS[name](counted))
+
+    call(lambda: 0)
+    for error in KeyError("rat"), TypeError("shapes"), AttributeError("maen"):
+
+        def typo(error=error):
+            raise error
+
+        with pytest.raises(type(error)) as caught:
+            call(typo)
+        assert caught.value is error
+    assert len(runs) == 4
 
 
-def test_the_error_is_not_that_of_a_form_which_the_model_never_wanted():
-    with pytest.raises(TypeError, match="contracting dimensions"):
-        jaxwolfe.curve_fit(lambda p, x: x @ p, TABLE, Y, [1, 1, 1])
-    with pytest.raises(KeyError, match="rat"):  # A table would refuse the index in its own way.
-        jaxwolfe.curve_fit(lambda p, x: x[jnp.argmax(x[:, 0])] * {}["rat"], TABLE, Y, START)
+RANDOM = np.random.default_rng(0).normal(size=(200_000, 2))
+CLOCK = 1.7e9 + np.arange(0, 600, 10.0)
 
 
-def test_a_path_takes_a_list_as_minimize_does():
-    def params(loss):
-        return jax.eval_shape(lambda: jaxwolfe.path(loss, START, Y)).params
+@pytest.mark.parametrize(
+    ("array", "is_refused"),
+    [
+        (CLOCK, True),
+        (CLOCK[:, None], True),
+        (np.stack([CLOCK - CLOCK[0], CLOCK]), True),
+        (np.append(CLOCK, np.nan), True),
+        (CLOCK.reshape(-1, 2), True),
+        (CLOCK - CLOCK[0], False),
+        (CLOCK.astype("f4"), False),
+        (np.logspace(-60, 60), False),
+        (np.full((3, 9), 0.1), False),
+        (np.array([0.3, 0.1 + 0.2]), False),
+        (RANDOM, False),
+        (np.zeros((0, 3)), False),
+    ],
+)
+def test_what_float32_would_spoil(array, is_refused):
+    if is_refused:
+        with pytest.raises(ValueError, match="t has numbers near 1.7e.09.*Subtract an origin"):
+            narrowing.check("t", array)
+        array = array - 1.7e9 * (array > 1e9)
+    assert narrowing.check("t", array) is None
+    with jax.enable_x64(True):
+        assert narrowing.check("t", CLOCK) is None
 
-    assert [leaf.shape for leaf in params(lambda p, v: (p[0] - v) ** 2 + p[1] ** 2)] == [(4,), (4,)]
-    assert params(lambda p, v: jnp.sum((p - v) ** 2)).shape == (4, 2)
+
+def test_data_that_we_would_have_to_spoil_are_refused_by_name():
+    with pytest.raises(ValueError, match=r"argument args\[1\]\['t'\] has numbers"):
+        jaxwolfe.sweep(lambda _, row: row["t"] - row["t"][0])([1], {"t": CLOCK[None]})
+    with pytest.raises(ValueError, match="values has numbers"):
+        jaxwolfe.path(lambda w, t: (w - t) ** 2, 0.0, CLOCK)
+    with pytest.raises(ValueError, match="y has numbers"):
+        jaxwolfe.curve_fit(lambda p, x: p[0] * x + p[1], range(60), CLOCK, START)
+
+
+def test_a_curvature_from_when_a_list_was_so_many_scalars_still_serves():
+    def solve(start, **options):
+        return jaxwolfe.minimize(lambda p: rosenbrock(jnp.asarray(p)), start, gtol=1e-3, **options)
+
+    _, stored = solve([jnp.zeros(()), jnp.zeros(())], return_curvature=True)
+    assert list(stored) == [f"BFGS_2_{zlib.crc32(b'[(), ()]'):08x}"]
+    warm = solve([0.99, 0.98], curvature=stored)
+    assert warm.success and warm.num_evals < 6

@@ -11,7 +11,7 @@ import jaxwolfe
 from jaxwolfe import minimize, search
 from jaxwolfe.backend import jaxprs, primitives
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.backend.cpu import kernel, nesting
+from jaxwolfe.backend.cpu import kernel
 from tests.cases import SOLVERS, assert_trees_close, rosenbrock, train
 
 STARTS = np.random.default_rng(0).uniform(-1, 1, (5, 3))
@@ -70,7 +70,7 @@ def test_only_a_loop_over_larger_arrays_gets_a_kernel_inside(size):
     solve = jax.jit(lambda x: minimize(lambda x: jnp.sum(jnp.cosh(x - target)), x).params)
     compiled = solve.lower(np.zeros(size)).compile()
     assert kernels(compiled) == 1
-    assert (kernels(compiled, "body") > 0) == (nesting.IS_NEEDED and size > 2)
+    assert (kernels(compiled, "body") > 0) == (kernel.NEEDS_NESTING and size > 2)
     np.testing.assert_allclose(compiled(np.zeros(size)), target, atol=1e-6)
 
 

@@ -18,7 +18,7 @@ from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.common import pytree_class, static
 from jaxwolfe.directions.rule import Rule
 from jaxwolfe.linalg import eigenbasis
-from jaxwolfe.objective.layout import Layout
+from jaxwolfe.objective.packing import Layout
 from tests.cases import assert_trees_equal, train
 
 

@@ -1,6 +1,7 @@
 """What is kept between calls outside `jit`: not too much, and none of the user's buffers."""
 
 import collections
+import functools
 import gc
 import threading
 import weakref
@@ -52,23 +53,26 @@ GROWING = {
 @pytest.mark.parametrize("name", GROWING)
 @pytest.mark.slow
 def test_the_oldest_programs_are_freed(name, monkeypatch, compilations, young_heap):
-    monkeypatch.setattr(cache, "MAX_PROGRAMS", 3)
+    keep_only(6, monkeypatch)
     counts = []
-    for size in range(2, 8):
+    for size in range(2, 11):
         GROWING[name](size)
         counts.append(alive())
-    assert counts[-1] <= counts[2]
+    assert counts[-1] <= counts[5]
     compilations.clear()
-    GROWING[name](7), GROWING[name](6)
+    GROWING[name](10), GROWING[name](9)
     assert not compilations
     GROWING[name](2)
     assert len(compilations) == 1
 
 
 def drop_all():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cache, "MAX_PROGRAMS", 0)
-        cache.batch_counter()()
+    cache.functions_of.cache_clear()
+
+
+def keep_only(count, monkeypatch):
+    smaller = functools.lru_cache(count)(cache.functions_of.__wrapped__)
+    monkeypatch.setattr(cache, "functions_of", smaller)
 
 
 @pytest.mark.slow
@@ -82,7 +86,7 @@ def test_no_more_than_64_are_kept(young_heap):
 
 @pytest.mark.slow
 def test_batches_of_every_size_count_too(monkeypatch, young_heap):
-    monkeypatch.setattr(cache, "MAX_PROGRAMS", 2)
+    keep_only(2, monkeypatch)
     seen = []
     for size in range(2, 8):
         jax.vmap(step)(np.ones(size, "f4"))

@@ -188,3 +188,33 @@ def eager():
     seconds = best_seconds(list(calls.values()), rounds=5)
     rows = [[name, ms(s), times(seconds[-1] / s)] for name, s in zip(calls, seconds, strict=True)]
     table("A repeated call outside `jit`", ["call", "time", "speed-up"], rows)
+
+
+def _chain_loop(work, search, from_state, steps=50):
+    opt = optax.chain(optax.sgd(1.0), search)
+
+    def run(x, data):
+        step = peers.training_step(opt, lambda x: work.loss(x, data), from_state)
+        return jax.lax.fori_loop(0, steps, lambda _, c: step(c), (x, opt.init(x)))[0]
+
+    return run
+
+
+def chain_compiling():
+    """Tracing and compiling a loop of `chain(sgd, search)`, alone and under `vmap`."""
+    rows = []
+    for make in workloads.MAIN:
+        with jax.enable_x64(False):
+            work, cells = make(64), []
+            ours = _chain_loop(work, jaxwolfe.strong_wolfe(), jaxwolfe.value_and_grad_from_state)
+            theirs = _chain_loop(work, peers.zoom(), optax.value_and_grad_from_state)
+            batch = work.starts, work.data
+            for form, args in [(jax.jit, jax.tree.map(lambda x: x[0], batch)), (jax.vmap, batch)]:
+                rounds = [
+                    [Timed(form(loop), *args).compile_seconds for loop in (ours, theirs)]
+                    for _ in range(3)
+                ]
+                mine, peer = map(min, zip(*rounds, strict=True))
+                cells.append(f"{mine:.1f} s, {times(mine / peer)}")
+        rows.append([f"`{make.__name__}`", *cells])
+    table("Compiling a chain's loop, over Optax's", ["workload", "alone", "under `vmap`"], rows)

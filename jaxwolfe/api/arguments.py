@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.backend import collectives
-from jaxwolfe.common import Leaves, Option, PyTree
+from jaxwolfe.common import Leaves, Option, PyTree, Scalar
 from jaxwolfe.directions.rule import Rule
 from jaxwolfe.fitting.loop import FitProblem
 from jaxwolfe.fitting.squares import Squares
 from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.bounds import read_box
-from jaxwolfe.inputs.forms import Form, first_accepted
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
@@ -25,6 +24,9 @@ from jaxwolfe.objective.calls import Call, trace_objective
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.searches import options
 from jaxwolfe.searches.method import Method
+
+Bounds = tuple[PyTree, PyTree]
+"""`lower` and `upper`, as the user gave them."""
 
 
 class Shapes(NamedTuple):
@@ -60,7 +62,41 @@ def positional_call(fun: Callable[..., Any], args: Any, has_aux: bool) -> Call:
     return Call(fun, tuple(args), {}, bool(has_aux))
 
 
-def start_value(value: Any) -> jax.Array | None:
+class Request(NamedTuple):
+    """The arrays of one search, or of one call of `update`."""
+
+    objective: Objective
+    method: Method
+    params: Leaves
+    direction: Leaves
+    """For a solver, the gradient as earlier links of the chain have left it."""
+    value: Scalar | None
+    grad: Leaves | None
+    box: Box | None
+
+
+def trace_request(
+    call: Call,
+    params: Leaves,
+    skeleton: Skeleton,
+    direction: Leaves,
+    method: Method,
+    value: Any,
+    grad: Leaves | None,
+    bounds: Bounds,
+) -> tuple[Request, Skeleton]:
+    """Trace the objective of a search. Also returns the skeleton of its aux."""
+    value, box = _start_value(value), read_box(*bounds, params, skeleton)
+    if not (method.store_grad or grad is None or box is not None or call.order == 2):
+        call = call._replace(order=0)
+    others = direction, value, grad, method, box
+    objective, params, aux = trace_objective(call, params, skeleton, others)
+    known = collectives.mean((direction, value, grad), objective.data_parallel_axes(params))
+    method = method.resolve(*objective.precision(params))
+    return Request(objective, method, params, *known, box), aux
+
+
+def _start_value(value: Any) -> jax.Array | None:
     """The `value=` argument as an array."""
     if value is None:
         return None
@@ -78,40 +114,19 @@ def search_problem(
     method: Method,
     value: Any = None,
     grad: PyTree = None,
-    bounds: tuple[PyTree, PyTree] = (None, None),
+    bounds: Bounds = (None, None),
 ) -> tuple[SearchProblem, Shapes]:
     """Check the arguments of one search, and trace its objective."""
-    value = start_value(value)
-
-    def read(form: Form) -> tuple[SearchProblem, Shapes]:
-        leaves, skeleton = trees.split_params(form.start, promote_integers=True)
-        along = trees.align("direction", direction, leaves, skeleton)
-        ascent = None if grad is None else vectors.conj(trees.align("grad", grad, leaves, skeleton))
-        box = read_box(*bounds, leaves, skeleton)
-        order = int(method.store_grad or grad is None or box is not None)
-        objective, leaves, aux = trace_objective(
-            call.in_form(form)._replace(order=order),
-            leaves,
-            skeleton,
-            (along, value, ascent, method, box),
-        )
-        data_axes = objective.data_parallel_axes(leaves)
-        along, known, ascent = collectives.mean((along, value, ascent), data_axes)
-        dtype, eps = objective.precision(leaves)
-        problem = SearchProblem(
-            objective=objective,
-            params=leaves,
-            box=box,
-            direction=along,
-            method=method.resolve(dtype, eps),
-            history=method.blank_history(dtype),
-            value=known,
-            grad=ascent,
-            doubts_grad=np.True_ if grad is not None and method.store_grad else None,
-        )
-        return problem, Shapes(skeleton, aux)
-
-    return first_accepted(read, params, call.args)
+    leaves, skeleton = trees.split_params(params, promote_integers=True)
+    along = trees.align("direction", direction, leaves, skeleton)
+    ascent = None if grad is None else vectors.conj(trees.align("grad", grad, leaves, skeleton))
+    request, aux = trace_request(call, leaves, skeleton, along, method, value, ascent, bounds)
+    problem = SearchProblem(
+        **request._asdict(),
+        history=method.blank_history(request.method.c1.dtype),
+        doubts_grad=np.True_ if grad is not None and method.store_grad else None,
+    )
+    return problem, Shapes(skeleton, aux)
 
 
 def solve_limits(gtol: Option, max_iters: Option, max_evals: Option) -> dict[str, Option]:

@@ -1,7 +1,6 @@
 """An Optax optimizer for minibatches: Adam's direction, a searched length, momentum and decay."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from jaxwolfe.api import transformation
+from jaxwolfe.api.arguments import Request
 from jaxwolfe.api.linesearches import method_of, stochastic_armijo
 from jaxwolfe.api.state import LineSearchState
-from jaxwolfe.api.transformation import Bound, Request
+from jaxwolfe.api.transformation import Bound, remade
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.branches import seldom
 from jaxwolfe.common import Flag, Leaves, Option, PyTree, Scalar, select
@@ -93,7 +93,12 @@ def armijo_adam(
     check_concrete(_REQUIREMENTS, given)
     given["num_steps"] = math.inf if num_steps is None else num_steps
     options = {name: conversion.copied(name, option) for name, option in given.items()}
-    return optax.GradientTransformationExtraArgs(Bound(_init), Bound(_update, options))
+    return _ArmijoAdam(Bound(_init), Bound(_update, options))
+
+
+class _ArmijoAdam(optax.GradientTransformationExtraArgs):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return remade, ("armijo_adam", *self.update.args)
 
 
 def _init(params: PyTree) -> ArmijoAdamState:
@@ -118,14 +123,10 @@ def _update(
     updates: PyTree,
     state: ArmijoAdamState,
     params: PyTree = None,
-    *,
-    value: Any = None,
-    grad: PyTree = None,
-    value_fn: Callable[..., Any] | None = None,
-    **extra: Any,
+    **keywords: Any,
 ) -> tuple[PyTree, ArmijoAdamState]:
     request, skeleton = transformation.read_request(
-        _METHOD, (None, None), updates, params, value, grad, value_fn, extra, takes_gradient=True
+        _METHOD, (None, None), updates, params, keywords, takes_gradient=True
     )
     dtype = state.grad_scale.dtype
     scalars = {name: as_scalar(name, option, dtype) for name, option in options.items()}
@@ -146,8 +147,10 @@ def _step(
     def curvature(step: Leaves, end_value: Scalar) -> Scalar:
         return end_value.astype(dtype) - value - vectors.dot(request.grad, step).astype(dtype)
 
-    direction, nu, grad_scale = _adam_direction(request.updates, state, options["b2"])
-    step, search = transformation.scale_by_search(request._replace(updates=direction), state.search)
+    direction, nu, grad_scale = _adam_direction(request.direction, state, options["b2"])
+    step, search = transformation.scale_by_search(
+        request._replace(direction=direction), state.search
+    )
     in_range = jnp.all(jnp.stack([needed.is_met(options) for needed in _REQUIREMENTS]))
     is_sound = in_range & jnp.isfinite(search.value) & jnp.isfinite(grad_scale)
 

@@ -1,10 +1,13 @@
 """Bounds for an Optax loop."""
 
+from typing import Any
+
 import optax
 
 from jaxwolfe.api import solvers, transformation
+from jaxwolfe.api.arguments import Bounds
 from jaxwolfe.api.solvers import Solver
-from jaxwolfe.api.transformation import Bound, Bounds, LineSearch, split_masked
+from jaxwolfe.api.transformation import Bound, LineSearch, remade, split_masked
 from jaxwolfe.common import PyTree
 from jaxwolfe.inputs import conversion
 from jaxwolfe.inputs.bounds import read_box
@@ -41,7 +44,13 @@ def bounded(
     lower, upper = conversion.copied("lower", lower), conversion.copied("upper", upper)
     module = solvers if isinstance(optimizer, Solver) else transformation
     update = Bound(module.update_within, *optimizer.update.args, (lower, upper))
-    return optax.GradientTransformationExtraArgs(Bound(_init, optimizer, (lower, upper)), update)
+    return _Bounded(Bound(_init, optimizer, (lower, upper)), update)
+
+
+class _Bounded(optax.GradientTransformationExtraArgs):
+    def __reduce__(self) -> tuple[Any, ...]:
+        optimizer, (lower, upper) = self.init.args
+        return remade, ("bounded", {"optimizer": optimizer, "lower": lower, "upper": upper})
 
 
 def _init(optimizer: LineSearch | Solver, bounds: Bounds, params: PyTree) -> PyTree:

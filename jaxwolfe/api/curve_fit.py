@@ -1,6 +1,5 @@
 """Fitting a model to data, with error bars."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,18 +12,14 @@ from jaxwolfe.api.results import FitResult
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.products import at_full_precision
 from jaxwolfe.common import Leaves, PyTree, check_function, is_traced
-from jaxwolfe.fitting import measurements, pointwise
+from jaxwolfe.fitting import measurements, overflow, pointwise
 from jaxwolfe.fitting.errors import fit_errors
 from jaxwolfe.fitting.flat import flatten
 from jaxwolfe.fitting.losses import Poisson
-from jaxwolfe.inputs import conversion, trees
-from jaxwolfe.inputs.bounds import read_box
-from jaxwolfe.inputs.forms import Form, first_accepted
-from jaxwolfe.inputs.refusal import REFUSALS
+from jaxwolfe.inputs import conversion, tables, trees
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.calls import Call, trace_objective
-from jaxwolfe.objective.objective import Objective
 from jaxwolfe.searches.status import Status, code
 from jaxwolfe.tracing.reuse import call_compiled
 
@@ -46,8 +41,8 @@ def curve_fit(
 
     Args:
         model: Returns an array shaped like `y`.
-        x: Any pytree. Lists, ranges and tables in it reach `model` as arrays, and integers as
-            floats unless `model` indexes with them.
+        x: Any pytree. Lists, ranges, Series and NumPy integers in it reach `model` as NumPy
+            floats, and a DataFrame as named columns. For an index, pass a JAX array.
         y: The data: numbers in any form that NumPy takes. Masked entries are left out.
         params: The start: any pytree.
         sigma: The standard deviation of `y`: a number, or an array shaped like it, in its units.
@@ -82,37 +77,30 @@ def curve_fit(
     spread = sigma if type(sigma) is float else measured.sigma
     spread = conversion.as_floats(spread, dtype) if trees.is_array(spread) else spread
 
-    @functools.wraps(model)
-    def predict(params: PyTree, x: PyTree) -> tuple[jax.Array, jax.Array]:
+    x = jax.tree.map(lambda x: measurements.without_gaps(x, measured.where), tables.read(x, dtype))
+    # Inside `shard_map`, the trace must already vary wherever the whole fit will.
+    arrays, rest = trees.split(x, trees.is_inexact_array)
+    x = rest.fill(mesh_axes.vary(arrays, mesh_axes.varying_axes(measured.where)))
+
+    def predict(params: PyTree) -> tuple[jax.Array, jax.Array]:
         predicted = jnp.asarray(model(params, x))
         if predicted.shape != y.shape:
             raise ValueError(f"y must have the model's shape, {predicted.shape}, got {y.shape}.")
         return jnp.zeros_like(conversion.as_inexact(predicted).real, shape=()), predicted
 
-    def trace(form: Form) -> tuple[Objective, Leaves, Skeleton, PyTree]:
-        start, skeleton = _split_start(form.start, measured.y)
-        if conversion.is_sequence(form.start):  # The bounds may take it only as an array.
-            read_box(options.get("lower"), options.get("upper"), start, skeleton)
-        # Inside `shard_map`, the trace must already vary wherever the whole fit will.
-        arrays, rest = trees.split(form.data, trees.is_inexact_array)
-        x = rest.fill(mesh_axes.vary(arrays, mesh_axes.varying_axes(measured.where)))
-        call = Call(predict, (x,), {}, has_aux=True, name="model", order=0, tracing=form.tracing)
-        others = trees.split((measured, options, robust), is_traced)[0]
-        traced, start, _ = trace_objective(call, start, skeleton, others)
-        return traced, start, skeleton, x
-
-    arrangements = measurements.arrangements(measured.where)
-    with_floats = functools.partial(measurements.with_floats, dtype)
+    start, skeleton = _split_start(params, measured.y)
+    call = Call(predict, (), {}, has_aux=True, name="model", order=0)
+    others = trees.split((measured, options, robust), is_traced)[0]
     try:
-        traced, start, skeleton, x = first_accepted(trace, params, x, arrangements, with_floats)
-    except REFUSALS as error:
+        traced, start, _ = trace_objective(call, start, skeleton, others)
+    except (TypeError, IndexError) as error:
         measurements.explain_times(x)
-        scipy_habits.explain_model(model, error)
+        error.add_note(scipy_habits.MODEL)
         raise
-    measurements.check_fits_in_jax(x)
+    wraps = overflow.check(traced.jaxpr, traced.data, x)
 
     def fit(arrays: Any) -> FitResult:
-        start, data, (y, spread, keep) = arrays
+        start, data, (y, spread, keep, wraps) = arrays
         y, spread, keep = mesh_axes.gathered((conversion.as_inexact(y), spread, keep))
         if spread is not None:
             spread = jnp.where(spread > 0, spread, jnp.nan)
@@ -131,7 +119,7 @@ def curve_fit(
 
         loss = Poisson(counts=jnp.ravel(y)) if is_poisson else least_squares.read_loss(**robust)
         points = (y.size if keep is None else jnp.sum(keep)) * (1 + jnp.iscomplexobj(y))
-        best = least_squares.solve(outputs, Form(skeleton.fill(start), ()), loss, **options)
+        best = least_squares.solve(outputs, skeleton.fill(start), (), loss, **options)
         flat = flatten(best.params, options.get("lower"), options.get("upper"))
         known = sigma is not None or is_poisson
         errors, covariance = fit_errors(
@@ -142,12 +130,12 @@ def curve_fit(
             standard_errors=errors,
             covariance=covariance,
             chi_square=2 * best.value,
-            status=jnp.where(points > 0, best.status, code(Status.STALLED)),
+            status=jnp.where((points > 0) & ~wraps, best.status, code(Status.STALLED)),
             num_iters=best.num_iters,
             num_evals=best.num_evals,
         )
 
-    return call_compiled(fit, (start, traced.data, (y, spread, measured.where)))
+    return call_compiled(fit, (start, traced.data, (y, spread, measured.where, wraps)))
 
 
 def _split_start(params: PyTree, y: Any) -> tuple[Leaves, Skeleton]:

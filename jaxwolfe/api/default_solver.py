@@ -35,26 +35,18 @@ MAX_BYTES = 1 << 30
 COPIES = 4
 """A curvature that is returned is also taken in, worked on, and kept safe from a restart."""
 
-_BY_LABEL = {
-    "BFGS": solvers.bfgs,
-    "SSBroyden": solvers.ssbroyden,
-    "ConjugateGradient": solvers.conjugate_gradient,
-    "Newton": solvers.newton,
-    "SteepestDescent": solvers.steepest_descent,
-}
-
 
 def maker_of(hint: Curvature) -> Solver:
     """The solver that returned `hint`, with its default search."""
     ((label, leaves),) = hint.items()
     name, suffix = curvature.solver_name(label), str(label).rpartition("_")[2]
-    if factory := _BY_LABEL.get(name):
-        return factory()
     slots, *_ = getattr(leaves.get("0"), "shape", None) or (0,)
     if name == "LBFGS":
         return solvers.lbfgs(max(slots - 1, 1))
     if name == "KronLBFGS" and suffix.isdecimal():
         return solvers.kron_lbfgs(max(slots - 1, 1), max_axis=int(suffix))
+    if name in solvers.FACTORIES.keys() - {"KronLBFGS", "FromOptax"}:
+        return solvers.FACTORIES[name]()
     raise ValueError(
         f"curvature has the label {label!r}, which names no solver of this version of jaxwolfe. "
         "It must be the second result of minimize(..., return_curvature=True)."

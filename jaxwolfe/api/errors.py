@@ -1,6 +1,5 @@
 """The covariance and the standard errors of a maximum-likelihood fit."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,6 @@ from jaxwolfe.common import Flag, PyTree, check_function
 from jaxwolfe.derivatives import checked_solve
 from jaxwolfe.fitting.flat import Flat, flatten
 from jaxwolfe.inputs import trees
-from jaxwolfe.inputs.forms import Form, first_accepted
 from jaxwolfe.linalg import dense, vectors
 from jaxwolfe.objective.calls import trace_objective
 from jaxwolfe.objective.objective import Objective
@@ -92,18 +90,12 @@ def _covariance(
 ) -> tuple[jax.Array, Flat]:
     check_function("fun", fun)
     call = arguments.positional_call(fun, args, False)._replace(has_aux=None, order=2)
-
-    def invert(form: Form) -> tuple[jax.Array, Flat]:
-        flat = flatten(form.start, lower, upper)
-        dense.check_covariance_fits(flat.x, "Pass only the parameters whose errors you need.")
-        of_vector = functools.wraps(fun)(lambda x, *args: fun(flat.params(x), *args))
-        leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
-        objective, (x,), _ = trace_objective(
-            call.in_form(form)._replace(fun=of_vector), leaves, skeleton
-        )
-        return _inverse_hessian(objective, x, flat.on_a_bound), flat
-
-    return first_accepted(invert, params, call.args)
+    flat = flatten(params, lower, upper)
+    dense.check_covariance_fits(flat.x, "Pass only the parameters whose errors you need.")
+    of_vector = lambda x, *args: fun(flat.params(x), *args)  # noqa: E731
+    leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
+    objective, (x,), _ = trace_objective(call._replace(fun=of_vector), leaves, skeleton)
+    return _inverse_hessian(objective, x, flat.on_a_bound), flat
 
 
 @differentiable()

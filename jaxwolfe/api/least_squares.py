@@ -1,6 +1,5 @@
 """Nonlinear least squares."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +20,6 @@ from jaxwolfe.fitting.gauss_newton import GaussNewton, MatrixFree
 from jaxwolfe.fitting.losses import Loss, Robust
 from jaxwolfe.fitting.squares import Squares
 from jaxwolfe.inputs import trees
-from jaxwolfe.inputs.forms import Form, first_accepted
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.solving import run_solve
 from jaxwolfe.objective.calls import Call, check_pair, trace_objective
@@ -77,7 +75,7 @@ def least_squares(
     judge, args = read_loss(loss, loss_scale), arguments.positional_call(fun, args, has_aux).args
     given = {"lower": lower, "upper": upper, "linesearch": linesearch, "has_aux": has_aux}
     limits = {"max_iters": max_iters, "max_evals": max_evals, "width": width}
-    return first_accepted(lambda form: solve(fun, form, judge, **given, **limits), params, args)
+    return solve(fun, params, args, judge, **given, **limits)
 
 
 def read_loss(loss: str | None = None, loss_scale: Option = 1.0) -> Loss:
@@ -94,7 +92,9 @@ def read_loss(loss: str | None = None, loss_scale: Option = 1.0) -> Loss:
 DEFAULTS = inspect.unwrap(least_squares).__kwdefaults__
 
 
-def solve(fun: Callable[..., PyTree], form: Form, loss: Loss, **given: Any) -> MinimizeResult:
+def solve(
+    fun: Callable[..., PyTree], params: PyTree, args: tuple[Any, ...], loss: Loss, **given: Any
+) -> MinimizeResult:
     """Minimise any `loss` of what `fun` returns, with the other options of `least_squares`."""
     given = DEFAULTS | given
     has_aux, width = given["has_aux"], given["width"]
@@ -102,17 +102,16 @@ def solve(fun: Callable[..., PyTree], form: Form, loss: Loss, **given: Any) -> M
     limits = arguments.solve_limits(0.0, given["max_iters"], given["max_evals"])
     method = method_of(given["linesearch"])
     check_function("fun", fun)
-    flat = flatten(form.start, given["lower"], given["upper"])
+    flat = flatten(params, given["lower"], given["upper"])
 
-    @functools.wraps(fun)
-    def whole(x: jax.Array, loss: Loss, *args: Any) -> Any:
+    def whole(x: jax.Array, *args: Any) -> Any:
         output = fun(flat.params(x), *args)
         check_pair(output, has_aux, "fun", "residuals")
         residuals, aux = output if has_aux else (output, None)
         residuals = as_one_vector(residuals)
         return loss.value(residuals), (aux, residuals)
 
-    call = Call(whole, (loss, *form.data), {}, has_aux=True, order=0, tracing=form.tracing)
+    call = Call(whole, args, {}, has_aux=True, order=0)
     leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
     traced, leaves, aux = trace_objective(call, leaves, skeleton, (method, limits, flat.box))
     objective = Squares.split(traced, loss).tagged(leaves, order=1)

@@ -84,9 +84,7 @@ def weak_wolfe(
         initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in the loss. A step that changes the loss by less is judged by its
-            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
-            and `minimize` also measures it.
+        noise: As in `strong_wolfe`.
 
     Examples:
         >>> found = jaxwolfe.search(lambda x: abs(x), 1.0, -1.5, linesearch=jaxwolfe.weak_wolfe())
@@ -160,9 +158,7 @@ def more_thuente(
         initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in the loss. A step that changes the loss by less is judged by its
-            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
-            and `minimize` also measures it.
+        noise: As in `strong_wolfe`.
 
     Examples:
         >>> found = jaxwolfe.search(lambda x: x**2, 1.0, -2.0, linesearch=jaxwolfe.more_thuente())
@@ -192,9 +188,7 @@ def hager_zhang(
         initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in the loss. A step that changes the loss by less is judged by its
-            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
-            and `minimize` also measures it.
+        noise: As in `strong_wolfe`.
 
     Examples:
         >>> found = jaxwolfe.search(lambda x: x**2, 1.0, -2.0, linesearch=jaxwolfe.hager_zhang())
@@ -246,9 +240,7 @@ def exact(
         initial_step: As in `strong_wolfe`.
         max_step: No trial is longer.
         max_evals: The most trials in one search.
-        noise: The relative error in the loss. A step that changes the loss by less is judged by its
-            slopes, and is `APPROXIMATE`; 0 turns that off. By default it follows from the dtype,
-            and `minimize` also measures it.
+        noise: As in `strong_wolfe`.
 
     Examples:
         >>> found = jaxwolfe.search(lambda x: x**2, 1.0, -2.0, linesearch=jaxwolfe.exact())

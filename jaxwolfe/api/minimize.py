@@ -15,9 +15,8 @@ from jaxwolfe.common import Option, PyTree
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.inputs import trees
 from jaxwolfe.inputs.bounds import read_box, with_frozen
-from jaxwolfe.inputs.forms import Form, first_accepted
 from jaxwolfe.l1 import penalty
-from jaxwolfe.l1.solving import run_penalised
+from jaxwolfe.l1.penalty import run_penalised
 from jaxwolfe.loops import curvature as curvatures
 from jaxwolfe.loops.solving import run_solve
 from jaxwolfe.loops.stopping import StopInfo, trace_with_stop
@@ -108,47 +107,42 @@ def minimize(
         check_has_curvature(solver, "l1, curvature and return_curvature need")
     call = arguments.positional_call(fun, args, has_aux)._replace(order=order)
 
-    def solve(form: Form) -> Any:
-        leaves, skeleton = trees.split_params(form.start, promote_integers=True)
-        box = read_box(lower, upper, leaves, skeleton)
-        weights = penalty.read_weights(l1, leaves, skeleton)
-        watcher = watcher_for(callback, progress, leaves, skeleton)
-        others = solver, limits, box, weights, hint
-        objective, leaves, aux, test = trace_with_stop(
-            call.in_form(form), stop, leaves, skeleton, others
-        )
-        chosen = solver or default_solver.by_cost(
-            leaves,
-            lambda: objective,
-            inputs=(leaves, others, test),
-            keeps_memory=keeps_memory,
-            is_penalised=weights is not None,
-            width=width,
-        )
-        rule, method = parts_of(chosen)
-        rule = rule.for_params(leaves, skeleton)
-        problem = arguments.solve_problem(
-            objective,
-            leaves,
-            with_frozen(box, leaves, rule.frozen(leaves)),
-            rule,
-            method,
-            limits,
-            verifies=bool(verify),
-            keeps_memory=keeps_memory,
-            watcher=watcher,
-            stop=test,
-        )
-        if weights is None:
-            solution = run_solve(problem, hint, width)
-        else:
-            solution = run_penalised(problem, weights, hint, width)
-        if (watcher is not None or problem.has_effects) and not is_staging():
-            jax.effects_barrier()
-        fit = Shapes(skeleton, aux).result(solution)
-        return (fit, solution.memory) if return_curvature else fit
-
-    return first_accepted(solve, params, call.args)
+    leaves, skeleton = trees.split_params(params, promote_integers=True)
+    box = read_box(lower, upper, leaves, skeleton)
+    weights = penalty.read_weights(l1, leaves, skeleton)
+    watcher = watcher_for(callback, progress, leaves, skeleton)
+    others = solver, limits, box, weights, hint
+    objective, leaves, aux, test = trace_with_stop(call, stop, leaves, skeleton, others)
+    chosen = solver or default_solver.by_cost(
+        leaves,
+        lambda: objective,
+        inputs=(leaves, others, test),
+        keeps_memory=keeps_memory,
+        is_penalised=weights is not None,
+        width=width,
+    )
+    rule, method = parts_of(chosen)
+    rule = rule.for_params(leaves, skeleton)
+    problem = arguments.solve_problem(
+        objective,
+        leaves,
+        with_frozen(box, leaves, rule.frozen(leaves)),
+        rule,
+        method,
+        limits,
+        verifies=bool(verify),
+        keeps_memory=keeps_memory,
+        watcher=watcher,
+        stop=test,
+    )
+    if weights is None:
+        solution = run_solve(problem, hint, width)
+    else:
+        solution = run_penalised(problem, weights, hint, width)
+    if (watcher is not None or problem.has_effects) and not is_staging():
+        jax.effects_barrier()
+    fit = Shapes(skeleton, aux).result(solution)
+    return (fit, solution.memory) if return_curvature else fit
 
 
 def _check_verify(verify: Any, gtol: Option) -> None:

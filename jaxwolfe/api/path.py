@@ -14,13 +14,12 @@ from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.products import at_full_precision
 from jaxwolfe.common import Leaves, PyTree, select
 from jaxwolfe.directions.rule import Rule
-from jaxwolfe.inputs import conversion, integers, trees
-from jaxwolfe.inputs.forms import first_accepted
+from jaxwolfe.inputs import conversion, narrowing, trees
 from jaxwolfe.l1 import penalty
 from jaxwolfe.loops import curvature as curvatures
 from jaxwolfe.loops.curvature import Curvature
 from jaxwolfe.loops.rounds import in_rounds
-from jaxwolfe.objective.calls import trace_in_any_form
+from jaxwolfe.objective.calls import trace_objective
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.searches.status import Status, code
 from jaxwolfe.tracing.reuse import call_compiled
@@ -61,10 +60,7 @@ def path(
         [0.25 0.5  1.  ]
     """
     args = arguments.positional_call(fun, args, has_aux=False).args
-    wide, others = trees.split(_with_one_length(values), integers.would_wrap)
-    return first_accepted(
-        lambda form: _solve_in_turn(fun, params, others.fill(form.data), args, **options), data=wide
-    )
+    return _solve_in_turn(fun, params, _with_one_length(values), args, **options)
 
 
 def _solve_in_turn(
@@ -80,32 +76,12 @@ def _solve_in_turn(
     **options: Any,
 ) -> Any:
     first = curvatures.checked(curvature)
-
-    def solve_one(start: PyTree, value: PyTree, hint: Curvature | None, solver: Any) -> Any:
-        return minimize(
-            fun,
-            start,
-            args=(value, *args),
-            solver=solver,
-            l1=l1(value) if penalty.is_function(l1) else l1,
-            curvature=hint,
-            return_curvature=True,
-            **options,
-        )
-
-    def any_value() -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), values)
-
-    if conversion.is_sequence(params):  # It is for `minimize` to say whether it stays a list.
-        found = jax.eval_shape(lambda: solve_one(params, any_value(), first, solver)[0].params)
-        params = (
-            params if isinstance(found, list | tuple) else conversion.as_array("params", params)
-        )
     leaves, skeleton = trees.split_params(params, promote_integers=True)
 
     def objective() -> Objective:
-        call = arguments.positional_call(fun, (any_value(), *args), options.get("has_aux", False))
-        return trace_in_any_form(call, leaves, skeleton)[0]
+        value = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, shape=leaf.shape[1:]), values)
+        call = arguments.positional_call(fun, (value, *args), options.get("has_aux", False))
+        return trace_objective(call, leaves, skeleton)[0]
 
     if solver is None and first is not None:
         solver = default_solver.maker_of(first)
@@ -121,7 +97,16 @@ def _solve_in_turn(
         (leaves, values), frames = given, []
 
         def solve(last: tuple[Leaves, Curvature], value: PyTree) -> tuple[Any, list[Any]]:
-            fit, learnt = solve_one(skeleton.fill(last[0]), value, last[1], solver)
+            fit, learnt = minimize(
+                fun,
+                skeleton.fill(last[0]),
+                args=(value, *args),
+                solver=solver,
+                l1=l1(value) if penalty.is_function(l1) else l1,
+                curvature=last[1],
+                return_curvature=True,
+                **options,
+            )
             found = trees.split(fit.params, skeleton.taken)[0]
             arrays, frame = trees.split(fit, trees.is_array)
             frames.append(frame)
@@ -153,6 +138,7 @@ def _with_one_length(values: PyTree) -> PyTree:
                 "values is a sequence of sequences. For one value in each row pass an array, and "
                 "for several series of values a tuple of arrays."
             )
+        narrowing.check("values", array)
         return array
 
     values = jax.tree.map(as_array, values, is_leaf=conversion.is_sequence)

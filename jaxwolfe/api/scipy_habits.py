@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ParamSpec
+from typing import ParamSpec
 
 from jaxwolfe.common import T
 
@@ -66,19 +66,3 @@ def explained(*also_takes: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
         return call
 
     return decorate
-
-
-def explain_model(model: Callable[..., Any], error: Exception) -> None:
-    """Add to the `error` of a model whose signature looks like SciPy's f(x, a, b)."""
-    try:
-        signature = inspect.signature(model)
-    except (TypeError, ValueError):
-        return
-    try:
-        signature.bind(None, None)
-    except TypeError:
-        raise TypeError(f"The model takes {signature}, but {MODEL}") from error
-    first, *others = signature.parameters.values()
-    takes_many = any(other.kind is other.VAR_POSITIONAL for other in others)
-    if takes_many or first.name in ("x", "t", "xdata"):
-        raise TypeError(f"{error}\nThe model takes {signature}, but {MODEL}") from error

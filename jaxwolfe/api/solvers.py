@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from jaxwolfe.api import transformation
+from jaxwolfe.api.arguments import Bounds, Request
 from jaxwolfe.api.linesearches import method_of, strong_wolfe
 from jaxwolfe.api.state import LineSearchState
-from jaxwolfe.api.transformation import Bound, Bounds, LineSearch, Request
+from jaxwolfe.api.transformation import Bound, LineSearch, remade
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, Leaves, PyTree, is_traced
 from jaxwolfe.directions.bfgs import BFGS
@@ -55,8 +56,6 @@ class Solver(optax.GradientTransformationExtraArgs):
 
     _rule: Rule
     _method: Method
-    # After `_replace`, only a plain transformation is left.
-    _make = optax.GradientTransformationExtraArgs._make
 
     def __new__(cls, rule: Rule, method: Method) -> Self:
         init, update = (Bound(f, rule, method) for f in (_init, _update))
@@ -73,7 +72,13 @@ class Solver(optax.GradientTransformationExtraArgs):
         return cls(rule, method)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._rule, self._method)
+        factory, options = FACTORIES[type(self._rule).__name__], dict(vars(self._rule))
+        options = {name: options[name] for name in ("memory_size", "max_axis") if name in options}
+        if isinstance(self._rule, FromOptax):
+            options["direction"] = self._rule.transformation
+        if not isinstance(self._method, NoisyWolfe):  # Only a default is.
+            options["linesearch"] = LineSearch(self._method)
+        return remade, (factory.__name__, options)
 
     def __repr__(self) -> str:
         return f"Solver({self._rule}, {self._method})"
@@ -248,6 +253,19 @@ def from_optax(
     return Solver(FromOptax(transformation=direction), method_of(linesearch, adapts=True))
 
 
+FACTORIES: dict[str, Callable[..., Solver]] = {
+    "LBFGS": lbfgs,
+    "KronLBFGS": kron_lbfgs,
+    "BFGS": bfgs,
+    "SSBroyden": ssbroyden,
+    "ConjugateGradient": conjugate_gradient,
+    "Newton": newton,
+    "SteepestDescent": steepest_descent,
+    "FromOptax": from_optax,
+}
+"""By the name of the rule, which a stored curvature holds."""
+
+
 def _size(name: str, size: Any) -> int | None:
     """An option that sets the shape of the state. If it is traced, only `init` can object."""
     if is_traced(size):
@@ -306,37 +324,20 @@ def update_within(
     updates: PyTree,
     state: SolverState,
     params: PyTree = None,
-    *,
-    value: Any = None,
-    grad: PyTree = None,
-    value_fn: Callable[..., Any] | None = None,
-    **extra: Any,
+    **keywords: Any,
 ) -> tuple[PyTree, SolverState]:
     request, skeleton = transformation.read_request(
-        method,
-        bounds,
-        updates,
-        params,
-        value,
-        grad,
-        value_fn,
-        extra,
-        takes_gradient=True,
-        with_hessian=rule.order == 2,
+        method, bounds, updates, params, keywords, takes_gradient=True, order=rule.order
     )
     transformation.check_format(method, state.search)
-    rule = rule.for_params(request.params, skeleton)
-    state = state._replace(search=transformation.flatten_state(state.search))
-    scaled, state = _step(request, rule, state)
-    search = transformation.restore_state(state.search, skeleton)
-    scaled = transformation.restore_updates(scaled, updates, skeleton, request)
-    return scaled, state._replace(search=search)
+    scaled, state = _step(request, rule.for_params(request.params, skeleton), state)
+    return transformation.restore_updates(scaled, updates, skeleton, request), state
 
 
 @differentiable()
 def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, SolverState]:
     """One iteration. The incoming updates are the gradient, as earlier links have left it."""
-    params, grad = request.params, vectors.cast_like(request.updates, request.params)
+    params, grad = request.params, vectors.cast_like(request.direction, request.params)
     box, s = request.box, vectors.subtract(params, state.last_params)
     y = free_change(s, vectors.subtract(grad, state.last_grad), params, box)
     pair = pair_of(s, y, state.has_last, box)
@@ -358,9 +359,9 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
         needed=jnp.ones((), bool),
     )
     memory, direction = feasible_direction(rule, memory, context, box)
-    direction = vectors.cast_like(direction, request.updates)
+    direction = vectors.cast_like(direction, request.direction)
     scaled, search = transformation.scale_by_search(
-        request._replace(updates=direction), state.search
+        request._replace(direction=direction), state.search
     )
     has_last = made_a_step(search.info.status)
     return scaled, SolverState(

@@ -12,7 +12,7 @@ from jaxwolfe.common import Leaves, PyTree
 from jaxwolfe.derivatives.tangents import as_evaluated
 from jaxwolfe.inputs import trees
 from jaxwolfe.linalg import vectors
-from jaxwolfe.objective.calls import Call, trace_in_any_form
+from jaxwolfe.objective.calls import Call, trace_objective
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.searches.first_trial import History
 from jaxwolfe.tracing.reuse import compiled, differentiable
@@ -70,7 +70,7 @@ def value_and_grad_from_state(value_fn: Callable[..., Any]) -> Callable[..., tup
         value, grad = search.value, search.grad
         leaves, skeleton = trees.split_params(params, promote_integers=False)
         call = Call(value_fn, args, kwargs, has_aux=None, name="value_fn")
-        objective, leaves, _ = trace_in_any_form(call, leaves, skeleton, value)
+        objective, leaves, _ = trace_objective(call, leaves, skeleton, value)
         if grad is None:
             point = objective.evaluate(leaves)
             return point.value, skeleton.fill_only(vectors.conj(point.grad))

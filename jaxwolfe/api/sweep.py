@@ -15,11 +15,10 @@ from jaxwolfe.backend import platforms
 from jaxwolfe.backend.transforms import for_a_batch_of, is_transforming
 from jaxwolfe.common import PyTree, check_function, load_tqdm
 from jaxwolfe.engine import devices, shares, threads
-from jaxwolfe.inputs import conversion, integers, trees
-from jaxwolfe.inputs.forms import Form, first_accepted
+from jaxwolfe.inputs import conversion
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.searches.options import check_concrete, whole
-from jaxwolfe.tracing.program import Program, stage
+from jaxwolfe.tracing.program import stage
 
 
 def sweep(
@@ -69,26 +68,19 @@ def sweep(
         given = sweep_trees.split_arguments(args, kwargs, in_axes)
         size = given.size
 
-        def one(row: list[Any], shared: list[Any]) -> tuple[list[Any], Skeleton]:
-            args, kwargs = given.of_one(row, shared)
-            with for_a_batch_of(size):
-                return sweep_trees.without_settings(fn(*args, **kwargs))
-
         traced, at_once = is_transforming(), min(size, int(chunk_size or size))
         threaded = on_one_cpu and not traced
         with contextlib.nullcontext() if traced else _on_its_own(ring):
             mapped, shared = devices.unsplit((given.mapped, given.shared), ring)
             inside = None if threaded or size == 0 else devices.inside(ring)
-            wide, others = trees.split(mapped, integers.would_wrap)
+            shared = conversion.readable(shared)
 
-            def trace(form: Form) -> tuple[list[Any], tuple[Program, list[Any], Any]]:
-                mapped, shared = others.fill(form.data[0]), form.data[1]
-                rows = list(map(shares.row_type, mapped))
-                return mapped, stage(one, rows, shared, form.tracing, inside)
+            def one(row: list[Any]) -> tuple[list[Any], Skeleton]:
+                args, kwargs = given.of_one(row, shared)
+                with for_a_batch_of(size):
+                    return sweep_trees.without_settings(fn(*args, **kwargs))
 
-            mapped, (program, data, frame) = first_accepted(
-                trace, data=(wide, shared), as_floats=_with_floats_first
-            )
+            program, data, frame = stage(one, list(map(shares.row_type, mapped)), inside)
             crew, count = threads.plan(workers, at_once, program, data)
             hands = count if threaded else ring.size
             # Dealt in turn, or a sorted sweep would put all its hard problems in one hand. The last
@@ -109,11 +101,6 @@ def sweep(
         return frame.fill(results)
 
     return swept
-
-
-def _with_floats_first(data: tuple[list[Any], PyTree]) -> PyTree:
-    wide, shared = data
-    return list(map(conversion.as_floats, wide)), shared
 
 
 @contextlib.contextmanager

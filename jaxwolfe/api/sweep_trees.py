@@ -1,5 +1,6 @@
 """Which leaves of a sweep's arguments are mapped, and which of its results get a batch axis."""
 
+import itertools
 import sys
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.common import PyTree
-from jaxwolfe.inputs import conversion, trees
+from jaxwolfe.inputs import conversion, narrowing, trees
 from jaxwolfe.inputs.trees import Skeleton
 
 
@@ -48,12 +49,20 @@ def split_arguments(args: tuple[Any, ...], kwargs: Any, in_axes: Any) -> Argumen
     axes = [axis for axis, taken in zip(axes, settings.taken, strict=True) if taken]
     leaves, arrays = trees.split(leaves, [axis is not None for axis in axes])
     mapped = list(map(_axis_first, leaves, (axis for axis in axes if axis is not None)))
+    paths = itertools.compress(jax.tree.leaves_with_path(given), settings.taken)
+    for (path, _), leaf in zip(itertools.compress(paths, arrays.taken), mapped, strict=True):
+        narrowing.check(_name(path), leaf)
     sizes = {len(leaf) for leaf in mapped}
     if len(sizes) != 1:
         raise ValueError(
             f"in_axes must map axes of one and the same size, got sizes {sorted(sizes)}."
         )
     return Arguments(mapped, list(arrays.rest), sizes.pop(), arrays, settings)
+
+
+def _name(path: Any) -> str:
+    """How to call the leaf at `path` in `(args, kwargs)`."""
+    return f"The mapped argument {('args', 'kwargs')[path[0].idx]}{jax.tree_util.keystr(path[1:])}"
 
 
 def without_settings(tree: PyTree) -> tuple[list[Any], Skeleton]:
@@ -74,14 +83,13 @@ def without_settings(tree: PyTree) -> tuple[list[Any], Skeleton]:
 def _lists_as_arrays(tree: PyTree) -> PyTree:
     """A list of numbers or of rows is an array. A tuple of lists is several."""
 
-    def is_numbers(node: Any) -> bool:
-        return conversion.is_sequence(node) and (type(node) is list or np.ndim(node[0]) == 0)
-
     def is_leaf(node: Any) -> bool:
-        return is_numbers(node) or trees.is_no_container(node)
+        return conversion.is_series(node) or trees.is_no_container(node)
 
     def converted(node: Any) -> Any:
-        return conversion.as_array("A mapped argument", node) if is_numbers(node) else node
+        return (
+            conversion.as_array("A mapped argument", node) if conversion.is_series(node) else node
+        )
 
     return jax.tree.map(converted, tree, is_leaf=is_leaf)
 

@@ -2,8 +2,9 @@
 
 import functools
 import inspect
+import pkgutil
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +12,16 @@ import numpy as np
 import optax
 
 from jaxwolfe.api import arguments, by_hand
+from jaxwolfe.api.arguments import Bounds, Request
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
-from jaxwolfe.backend import collectives, mesh_axes
+from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Leaves, PyTree, Scalar, select
 from jaxwolfe.inputs import conversion, trees
-from jaxwolfe.inputs.bounds import read_box
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
-from jaxwolfe.linalg.box import Box
 from jaxwolfe.loops.search import run_search
 from jaxwolfe.loops.training import TrainingSearch
-from jaxwolfe.objective.calls import Call, trace_in_any_form
+from jaxwolfe.objective.calls import Call
 from jaxwolfe.objective.objective import Objective
 from jaxwolfe.searches import first_trial
 from jaxwolfe.searches.first_trial import History
@@ -35,20 +35,13 @@ SAME_SLOPE = 0.05
 """Two slopes within this share of each other are taken for those of one gradient."""
 
 
-class Request(NamedTuple):
-    """The arrays of one call of `update`."""
-
-    objective: Objective
-    method: Method
-    params: Leaves
-    updates: Leaves
-    value: Scalar | None
-    grad: Leaves | None
-    box: Box | None
+def remade(factory: str, options: dict[str, Any]) -> Any:
+    """The result of a public factory. Every optimizer pickles as this call, so it never moves."""
+    return _factory(factory)(**options)
 
 
-Bounds = tuple[PyTree, PyTree]
-"""`lower` and `upper`, as the user gave them."""
+def _factory(name: str) -> Callable[..., Any]:
+    return pkgutil.resolve_name(f"jaxwolfe:{name}")
 
 
 class Bound(functools.partial[Any]):
@@ -79,8 +72,6 @@ class LineSearch(optax.GradientTransformationExtraArgs):
     """
 
     _method: Method
-    # After `_replace`, only a plain transformation is left.
-    _make = optax.GradientTransformationExtraArgs._make
 
     def __new__(cls, method: Method) -> Self:
         init, update = Bound(init_state, method), Bound(_update, method)
@@ -124,7 +115,12 @@ class LineSearch(optax.GradientTransformationExtraArgs):
         return cls(*children)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._method,)
+        method = self._method
+        names = inspect.signature(_factory(method.name)).parameters
+        options = {name: getattr(method, name) for name in names}
+        if method.first_trial_rule is not None:
+            options["initial_step"] = method.first_trial_rule
+        return remade, (method.name, options)
 
     def __repr__(self) -> str:
         return f"LineSearch({self._method})"
@@ -174,16 +170,12 @@ def update_within(
     updates: PyTree,
     state: LineSearchState,
     params: PyTree = None,
-    *,
-    value: Any = None,
-    grad: PyTree = None,
-    value_fn: Callable[..., Any] | None = None,
-    **extra: Any,
+    **keywords: Any,
 ) -> tuple[PyTree, LineSearchState]:
-    request, skeleton = read_request(method, bounds, updates, params, value, grad, value_fn, extra)
+    request, skeleton = read_request(method, bounds, updates, params, keywords)
     check_format(method, state)
-    scaled, state = scale_by_search(request, flatten_state(state))
-    return restore_updates(scaled, updates, skeleton, request), restore_state(state, skeleton)
+    scaled, state = scale_by_search(request, state)
+    return restore_updates(scaled, updates, skeleton, request), state
 
 
 def split_masked(params: PyTree) -> tuple[Leaves, Skeleton]:
@@ -201,17 +193,16 @@ def read_request(
     bounds: Bounds,
     updates: PyTree,
     params: PyTree,
-    value: Any,
-    grad: PyTree,
-    value_fn: Callable[..., Any] | None,
-    extra: dict[str, Any],
+    keywords: dict[str, Any],
     takes_gradient: bool = False,
-    with_hessian: bool = False,
+    order: int = 1,
 ) -> tuple[Request, Skeleton]:
-    """Check the arguments of `update`, and trace its objective.
+    """Check the arguments of `update`, and trace its objective for derivatives up to `order`.
 
     `takes_gradient` says that `updates` are a gradient, not a direction.
     """
+    extra = dict(keywords)
+    value, grad, value_fn = (extra.pop(name, None) for name in ("value", "grad", "value_fn"))
     if params is None:
         raise ValueError(
             "A line search needs params: call update(updates, state, params, value_fn=loss)."
@@ -231,17 +222,12 @@ def read_request(
                 lambda p, g: p if _is_mask(p) else g, params, grad, is_leaf=_is_mask
             )
         grad = trees.align("grad", grad, leaves, skeleton)
-    value = arguments.start_value(value)
-
-    box = read_box(*bounds, leaves, skeleton)
-    order = 2 if with_hessian else int(method.store_grad or grad is None or box is not None)
     call = Call(value_fn, (), _keywords_of(value_fn, extra), None, "value_fn", order)
-    own_axes = mesh_axes.varying_axes((leaves, along if takes_gradient else None, grad))
     try:
-        objective, leaves, _ = trace_in_any_form(
-            call, leaves, skeleton, (along, value, grad, method, box)
+        request, _ = arguments.trace_request(
+            call, leaves, skeleton, along, method, value, grad, bounds
         )
-    except Exception as error:
+    except (TypeError, ValueError, AttributeError) as error:
         if masked:
             error.add_note(
                 "Inside optax.masked or optax.partition, value_fn gets MaskedNode in place of the "
@@ -250,11 +236,9 @@ def read_request(
             )
         raise
     if takes_gradient or grad is not None:
-        _check_is_averaged(objective, own_axes)
-    data_axes = objective.data_parallel_axes(leaves)
-    along, value, grad = collectives.mean((along, value, grad), data_axes)
-    method = method.resolve(*objective.precision(leaves))
-    return Request(objective, method, leaves, along, value, grad, box), skeleton
+        own_axes = mesh_axes.varying_axes((leaves, along if takes_gradient else None, grad))
+        _check_is_averaged(request.objective, own_axes)
+    return request, skeleton
 
 
 def _check_is_averaged(objective: Objective, gradient_axes: mesh_axes.Axes) -> None:
@@ -270,24 +254,19 @@ def _check_is_averaged(objective: Objective, gradient_axes: mesh_axes.Axes) -> N
 
 @differentiable()
 def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, LineSearchState]:
-    """Search along `request.updates`. Returns them times the step, and the new state."""
+    """Search along `request.direction`. Returns them times the step, and the new state."""
     method, dtype = request.method, request.method.c1.dtype
     history = jax.tree.map(lambda leaf: leaf.astype(dtype), state.history)
     stored_slope, doubts_grad = None, None
-    if state.grad and method.store_grad:
-        stored_slope = vectors.dot(vectors.conj(state.grad), request.updates).astype(dtype)
+    stored_grad, structure = jax.tree.flatten(state.grad)
+    if stored_grad and method.store_grad:
+        stored_slope = vectors.dot(vectors.conj(stored_grad), request.direction).astype(dtype)
         if request.grad is not None:
-            slope = vectors.dot(request.grad, request.updates).astype(dtype)
+            slope = vectors.dot(request.grad, request.direction).astype(dtype)
             doubts_grad = ~(jnp.abs(stored_slope - slope) <= SAME_SLOPE * jnp.abs(slope))
     problem = TrainingSearch(
-        objective=request.objective,
-        params=request.params,
-        box=request.box,
-        direction=request.updates,
-        method=method,
+        **request._asdict(),
         history={key: history[key] for key in history if key not in Note._fields},
-        value=request.value,
-        grad=request.grad,
         doubts_grad=doubts_grad,
         is_contradicted=jnp.isfinite(state.value) & (False if doubts_grad is None else doubts_grad),
         note=first_trial.record_in(_blank_note(dtype) | history, Note),
@@ -296,7 +275,7 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
     )
     point, outcome = run_search(problem, None)
     origin, taken, step = outcome.origin, outcome.taken, outcome.step
-    updates = select(step != 0, request.updates, vectors.zeros_like(request.updates))
+    updates = select(step != 0, request.direction, vectors.zeros_like(request.direction))
     scaled = vectors.cast_like(vectors.scale(step, updates), updates)
     if request.box is not None:
         scaled = request.box.update_to(request.params, point.params)
@@ -304,6 +283,7 @@ def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, L
     # After a bad start, store nothing that the next step could reuse.
     sound = jnp.isfinite(origin.value) & jnp.isfinite(origin.slope)
     grad = select(sound, vectors.conj(point.grad), vectors.zeros_like(point.grad))
+    grad = jax.tree.unflatten(structure, grad) if stored_grad and method.store_grad else None
     stored = vectors.scalar_dtype(request.params)
 
     def if_sound(number: Scalar) -> Scalar:
@@ -331,16 +311,6 @@ def restore_updates(
     # Any further rounding could leave the box.
     scaled = vectors.cast_like(scaled, moved) if request.box is None else scaled
     return skeleton.fill(scaled, [x for x, taken in given if not taken])
-
-
-def flatten_state(state: LineSearchState) -> LineSearchState:
-    """`state` with its gradient as a list of leaves."""
-    return state._replace(grad=jax.tree.leaves(state.grad))
-
-
-def restore_state(state: LineSearchState, skeleton: Skeleton) -> LineSearchState:
-    """`state` with its gradient in the structure of params."""
-    return state if state.grad is None else state._replace(grad=skeleton.fill_only(state.grad))
 
 
 def _is_mask(node: Any) -> bool:

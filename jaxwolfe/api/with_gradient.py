@@ -39,7 +39,7 @@ def with_gradient(fn: Callable[..., Any]) -> Callable[..., Any]:
     def loss(params: PyTree, *args: Any, **kwargs: Any) -> Any:
         leaves, skeleton = trees.split_params(params, promote_integers=False)
 
-        def flat(leaves: Leaves, _: None) -> tuple[list[Any], Skeleton]:
+        def flat(leaves: Leaves) -> tuple[list[Any], Skeleton]:
             value, aux, grad = _read(fn(skeleton.fill(leaves), *args, **kwargs))
             grad = trees.align("The gradient from fn", grad, leaves, skeleton)
             outputs, frame = trees.split((value, *aux), trees.is_array)

@@ -5,17 +5,15 @@ of memory mappings, and Linux ends a process at 65,530. But JAX frees all that b
 when the function dies. So each signature gets a function of its own, and the oldest are dropped.
 """
 
-import collections
 import contextvars
-import threading
-import weakref
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxwolfe.backend.transforms import is_staging, is_transforming
+from jaxwolfe.backend.transforms import batch_size, is_staging, is_transforming
 
 MAX_PROGRAMS = 64
 
@@ -23,49 +21,16 @@ ALIGNMENT = 64
 """A CPU device uses a buffer that starts at a multiple of this in place, with no second copy."""
 
 Check = Callable[[], bool]
+Functions = dict[Hashable, tuple[Any, Check]]
+"""The jitted function of an outermost call and those that its trace needed, by signature."""
+
+_outermost: contextvars.ContextVar[Functions | None] = contextvars.ContextVar("call", default=None)
 
 
-class _Entry:
-    """A function for one signature, with the entries that its trace needed."""
-
-    def __init__(self, function: Callable[..., Any], is_valid: Check) -> None:
-        self.jitted, self.is_valid = jax.jit(function), is_valid
-        self.nested: dict[Hashable, _Entry] = {}
-        self.batches = 0
-        """How often `vmap` has derived another program from it, which JAX keeps with it."""
-        self.ahead_of_time: tuple[Any, Any] = None, None
-
-
-class _Table:
-    """Entries, the least recently used first."""
-
-    def __init__(self) -> None:
-        self.entries: collections.OrderedDict[Hashable, _Entry] = collections.OrderedDict()
-        self.lock = threading.RLock()
-
-    def get(self, key: Hashable) -> _Entry | None:
-        with self.lock:
-            if (entry := self.entries.get(key)) is not None:
-                self.entries.move_to_end(key)
-            return entry
-
-    def put(self, key: Hashable, entry: _Entry) -> None:
-        with self.lock:
-            self.entries.pop(key, None)
-            self.entries[key] = entry
-            self.trim()
-
-    def trim(self) -> None:
-        with self.lock:
-            while sum(max(entry.batches, 1) for entry in self.entries.values()) > MAX_PROGRAMS:
-                self.entries.popitem(last=False)
-
-
-_compiled, _traced = _Table(), _Table()
-"""The entries of calls that are run, and of those that only become part of a larger program."""
-
-_active: contextvars.ContextVar[_Entry | None] = contextvars.ContextVar("entry", default=None)
-"""The entry of the outermost call."""
+@functools.lru_cache(MAX_PROGRAMS)
+def functions_of(signature: Hashable, staging: bool, problems: int) -> Functions:
+    """The one table. Under `vmap`, JAX compiles again for each number of `problems`."""
+    return {}
 
 
 class jit:
@@ -86,56 +51,31 @@ class jit:
     def __call__(self, *args: Any, variant: Hashable = None) -> Any:
         """Calls with different `variant`s share nothing."""
         staging = is_staging()
-        entry, owner, leaves = self._find(args, staging, variant)
-        return _within(owner, entry.jitted, leaves if staging else map(detached, leaves))
+        jitted, functions, leaves = self._find(args, staging, variant)
+        return _within(functions, jitted, leaves if staging else map(detached, leaves))
 
     def trace(self, *args: Any) -> Any:
-        entry, owner, leaves = self._find(args, staging=True)
-        return _within(owner, entry.jitted.trace, leaves)
-
-    def compile(self, *args: Any) -> Callable[..., Any]:
-        """The executable, which takes the leaves of the arguments that are not static."""
-        entry, owner, leaves = self._find(args, staging=False)
-        traced = _within(owner, entry.jitted.trace, leaves)
-        if entry.ahead_of_time[0] != traced.jaxpr:  # A change of JAX's settings gives a new trace.
-            entry.ahead_of_time = traced.jaxpr, traced.lower().compile()
-        return entry.ahead_of_time[1]
+        jitted, functions, leaves = self._find(args, staging=True)
+        return _within(functions, jitted.trace, leaves)
 
     def _find(
         self, args: tuple[Any, ...], staging: bool, variant: Hashable = None
-    ) -> tuple[_Entry, _Entry, list[Any]]:
-        """The entry for `args`, the outermost entry, and the leaves to call it with."""
+    ) -> tuple[Any, Functions, list[Any]]:
+        """The jitted function for `args`, where it is kept, and the leaves to call it with."""
         static = {i: arg for i, arg in enumerate(args) if i in self._static}
         leaves, structure = jax.tree.flatten(
             [None if i in static else a for i, a in enumerate(args)]
         )
         key = self, variant, *static.values(), structure, *map(jax.typeof, leaves)
-
-        def make() -> _Entry:
-            return _Entry(_of_leaves(self._function, structure, static), self._validator(args[0]))
-
-        if staging and (owner := _active.get()) is not None:
-            return owner.nested.get(key) or owner.nested.setdefault(key, make()), owner, leaves
-        table = _traced if staging else _compiled
-        entry = table.get(key)
-        if entry is None or (is_transforming() and not entry.is_valid()):
-            table.put(key, entry := make())
-        return entry, entry, leaves
-
-
-def batch_counter() -> Callable[[], None]:
-    """The function that a batching rule calls whenever it runs, if the rule is being made now."""
-    maker = _active.get()
-    reference = (lambda: None) if maker is None else weakref.ref(maker)
-
-    def count() -> None:
-        for entry in {reference(), _active.get()}:
-            if entry is not None:
-                entry.batches += 1
-        _compiled.trim()
-        _traced.trim()
-
-    return count
+        functions = _outermost.get() if staging else None
+        if functions is None:
+            functions = functions_of(key, staging, 1 if staging else batch_size(leaves))
+            if key in functions and is_transforming() and not functions[key][1]():
+                functions.clear()
+        if (found := functions.get(key)) is None:
+            jitted = jax.jit(_of_leaves(self._function, structure, static))
+            found = functions[key] = jitted, self._validator(args[0])
+        return found[0], functions, leaves
 
 
 def detached(leaf: Any) -> Any:
@@ -161,9 +101,9 @@ def _of_leaves(
     return flat
 
 
-def _within(owner: _Entry, function: Callable[..., Any], leaves: Any) -> Any:
-    token = _active.set(owner)
+def _within(functions: Functions, function: Callable[..., Any], leaves: Any) -> Any:
+    token = _outermost.set(functions)
     try:
         return function(*leaves)
     finally:
-        _active.reset(token)
+        _outermost.reset(token)

@@ -45,28 +45,6 @@ def within(equation: JaxprEqn) -> Iterator[JaxprEqn]:
         yield from equations(body)
 
 
-def is_elementwise(equation: JaxprEqn) -> bool:
-    """Whether each entry of the results depends only on the same entry of the operands.
-
-    Beyond those that we list, that holds for a primitive that names no axis, and takes scalars
-    too. So it serves for the primitives of any later JAX.
-    """
-    if equation.primitive.name in primitives.ELEMENTWISE:
-        return True
-    kinds: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    has_axis = any(word in name for name in equation.params for word in ("axis", "axes", "dim"))
-    if has_axis or bodies(equation) or equation.effects:
-        return False
-    if len({kind.shape for kind in kinds} - {()}) > 1:
-        return False
-    scalars = [jax.ShapeDtypeStruct((), kind.dtype) for kind in kinds[: len(equation.invars)]]
-    try:
-        found = jax.eval_shape(lambda *x: equation.primitive.bind(*x, **equation.params), *scalars)
-    except Exception:  # Each primitive objects in its own way.
-        return False
-    return all(result.shape == () for result in jax.tree.leaves(found))
-
-
 def propagate(
     jaxpr: Jaxpr, facts: Sequence[Fact | None], transfer: Transfer[Fact]
 ) -> list[Fact | None]:

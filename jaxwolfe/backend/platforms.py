@@ -4,6 +4,8 @@ JAX traces before it knows the platform, so in general both are traced and one i
 what lets a program be exported for a GPU from a CPU.
 """
 
+import math
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 
@@ -38,3 +40,13 @@ def is_cpu() -> bool:
 def barrier_on_cpu(tree: T) -> T:
     """An optimisation barrier, but not on an accelerator, where it would cost a launch."""
     return lax.optimization_barrier(tree) if is_cpu() else tree
+
+
+def device_memory() -> float:
+    """The bytes of the default device, or infinity if they are not known."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Not every system has these.
+        return math.inf

@@ -1,7 +1,7 @@
 """All that we assume of JAX's primitives, by name.
 
 Each JAX adds primitives. One that is in none of these sets is kept out of a single kernel, and is
-taken to compute with its operands. `jaxprs.is_elementwise` finds out whether it mixes them.
+taken to mix the entries of its operands.
 """
 
 
@@ -18,14 +18,14 @@ _ARITHMETIC = _names("""
     shift_right_logical sign sin sinh sqrt square sub tan tanh xor""")
 
 ELEMENTWISE = _ARITHMETIC | _names("""
-    bessel_i0e bessel_i1e complex conj convert_element_type copy igamma igammac imag polygamma pvary
-    real stop_gradient""")
+    bessel_i0e bessel_i1e complex conj convert_element_type copy igamma igammac imag log2 nextafter
+    polygamma pvary real regularized_incomplete_beta stop_gradient zeta""")
 """Each entry of the result depends only on the same entry of the operands."""
 
-EXACT = _names("""
-    abs broadcast_in_dim concatenate copy dynamic_slice gather neg reshape rev slice split squeeze
-    stack transpose unstack""")
-"""The result is the same whether the operands are rounded before or after."""
+KEEP_SIZE = _names("""
+    abs broadcast_in_dim convert_element_type copy dynamic_slice gather neg pvary reshape rev slice
+    split squeeze transpose unstack""")
+"""Each entry of the result has the size of some entry of the first operand."""
 
 # What it costs.
 
@@ -77,6 +77,3 @@ EFFECTFUL_CALLBACKS = _names("debug_callback debug_print io_callback")
 """A call to the host that the user can observe."""
 
 REF_WRITES = _names("addupdate swap")
-
-SEEDS = _names("random_fold_in random_seed")
-"""The last operand seeds a random key."""

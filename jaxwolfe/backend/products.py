@@ -2,14 +2,22 @@
 
 By default a GPU rounds their float32 inputs to 10 bits, and a TPU to 7. A solve would then stall at
 the right answer, and error bars would be far too small.
+
+Since JAX 0.12.2, a CPU does not vectorise a product with a vector at the precision "highest", and
+takes up to 40 times as long. One that names its algorithm is as precise, and stays quick.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 import jax
+import numpy as np
+from jax import lax
 
+from jaxwolfe.backend import jaxprs, platforms
+from jaxwolfe.backend.jaxprs import JaxprEqn
 from jaxwolfe.common import T
 
 P = ParamSpec("P")
@@ -24,3 +32,51 @@ def at_full_precision(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return call
+
+
+_HIGHEST = lax.Precision.HIGHEST
+_ALGORITHMS = {
+    np.dtype("float32"): lax.DotAlgorithmPreset.F32_F32_F32,
+    np.dtype("float64"): lax.DotAlgorithmPreset.F64_F64_F64,
+}
+
+
+def full_precision(*operands: Any) -> Any:
+    """The `precision` at which a product of `operands` keeps all its digits, and is quick."""
+    dtype = operands[0].dtype
+    is_alike = all(operand.dtype == dtype for operand in operands)
+    return _ALGORITHMS.get(dtype, _HIGHEST) if is_alike and _is_highest_slow() else _HIGHEST
+
+
+def quickened(function: Callable[[], T]) -> T:
+    """`function()`, with `full_precision` in place of "highest" for each product with a vector."""
+    if not _is_highest_slow() or jax.default_matmul_precision.value != "highest":
+        return function()
+    return jaxprs.call_rewritten(function, _quickened)
+
+
+def _is_highest_slow() -> bool:
+    return jax.__version_info__ >= (0, 12, 2) and platforms.is_cpu()
+
+
+def _quickened(body: Any) -> Any:
+    return jaxprs.rewrite(body, _rewrite)
+
+
+def _rewrite(equation: JaxprEqn) -> JaxprEqn:
+    params = equation.params
+    if equation.primitive.name != "dot_general":
+        return jaxprs.rewrite_bodies(equation, _quickened)
+    kinds = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    has_vector = any(map(_is_vector, kinds[:2], *params["dimension_numbers"]))
+    if params["precision"] != (_HIGHEST, _HIGHEST) or not has_vector:
+        return equation
+    precision = full_precision(*kinds)
+    if precision is _HIGHEST:
+        return equation
+    return equation.replace(params=params | {"precision": precision})
+
+
+def _is_vector(kind: Any, summed: tuple[int, ...], batch: tuple[int, ...]) -> bool:
+    free = [size for axis, size in enumerate(kind.shape) if axis not in (*summed, *batch)]
+    return math.prod(free) == 1

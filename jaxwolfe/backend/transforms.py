@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -24,6 +24,14 @@ def is_transforming() -> bool:
 def is_staging() -> bool:
     """Whether operations are being recorded, as under `jit`, and not run."""
     return is_transforming() and is_traced(jnp.zeros(()))
+
+
+def derivative_trace(derivative: Callable[..., Any], *args: Any) -> Any:
+    """The jaxpr of `derivative(*args)`, or `None` where JAX or a custom rule refuses to take it."""
+    try:
+        return jax.make_jaxpr(lambda *args: derivative(*args))(*args)
+    except (TypeError, ValueError, RuntimeError):
+        return None
 
 
 def derivative_order(leaves: list[Any]) -> int:

@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxwolfe.api import scipy_habits
 from jaxwolfe.api.linesearches import method_of, strong_wolfe
 from jaxwolfe.common import Flag, Option, PyTree, Scalar, is_traced
-from jaxwolfe.diagnostics import non_finite, sampling
+from jaxwolfe.diagnostics import sampling
+from jaxwolfe.inputs import trees
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.loops.search import SearchProblem
+from jaxwolfe.objective.objective import Point
 from jaxwolfe.searches import conditions, options
 from jaxwolfe.searches.conditions import Origin, Trial
 from jaxwolfe.searches.method import WolfeMethod
@@ -103,8 +107,8 @@ def check(
         start, end = (sampling.point_at(line, at) for at in (jnp.zeros_like(step), step))
         skeleton = shapes.params
         # A step out of the domain is only too long.
-        if not non_finite.warn("at the start", start, skeleton) and jnp.isfinite(end.value):
-            non_finite.warn("at the step", end, skeleton)
+        if not _warn_if_not_finite("at the start", start, skeleton) and jnp.isfinite(end.value):
+            _warn_if_not_finite("at the step", end, skeleton)
     elif cannot_tell:
         warnings.warn(
             "check cannot tell whether the gradient is right: rounding or NaN hides how the value "
@@ -200,3 +204,28 @@ def _finite_difference(
     errors = jnp.where(jnp.triu(apart).any(1), jnp.inf, errors)
     best = jnp.argmin(errors)
     return estimates[best], errors[best], steepest[1:][best]
+
+
+CAUSES = """The usual causes are:
+- sqrt, norm, log or a power x**h at 0. Add a small number inside, or leave that point out.
+- jnp.where(ok, f(x), 0) where f is NaN or infinite. Write jnp.where(ok, f(jnp.where(ok, x, 1)), 0).
+- An exp that overflows, as in 1 / (1 + exp(z)). Use jax.nn.sigmoid, softplus or logsumexp.
+- A NaN in the data.
+jax.debug_nans(True) finds the operation."""
+
+
+def _warn_if_not_finite(place: str, point: Point, skeleton: Skeleton) -> bool:
+    """Warn if the gradient at `point` is not finite, and say whether it did."""
+    assert point.grad is not None
+    names, found = trees.leaf_names("params", point.params, skeleton), []
+    for name, grad in zip(names, map(np.asarray, point.grad), strict=True):
+        for kind, flags in [("NaN", np.isnan(grad)), ("infinite", np.isinf(grad))]:
+            if flags.any():
+                index = str(np.argwhere(flags)[0].tolist()) if grad.ndim else ""
+                more = f" and {flags.sum() - 1} more of its entries" if flags.sum() > 1 else ""
+                found.append(f"{kind} for {name}{index}{more}")
+    if found:
+        value = "" if jnp.isfinite(point.value) else f" The value there is {point.value}."
+        message = f"The gradient {place} is {'; '.join(found)}.{value} {CAUSES}"
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return bool(found)

@@ -16,7 +16,7 @@ from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair
-from jaxwolfe.objective.layout import Layout, unpacked
+from jaxwolfe.objective.packing import Layout, unpacked
 from jaxwolfe.tracing.program import Program, stage
 
 
@@ -42,14 +42,14 @@ class FromOptax(Rule):
         layout, params = Layout.of(params, skeleton), vectors.widen(params)
         transformation = optax.with_extra_args_support(self.transformation)
 
-        def init(params: Leaves, _: None) -> tuple[Leaves, Any]:
+        def init(params: Leaves) -> tuple[Leaves, Any]:
             leaves, structure = jax.tree.flatten(transformation.init(layout.unpack(params)))
             arrays = [jnp.asarray(leaf, jnp.asarray(leaf).dtype) for leaf in leaves]
             return mesh_axes.vary(arrays, mesh_axes.varying_axes(params)), structure
 
         first, first_data, structure = stage(init, params)
 
-        def update(given: Any, _: None) -> tuple[Leaves, None]:
+        def update(given: Any) -> tuple[Leaves, None]:
             (params, grad), state = map(layout.unpack, given[:2]), given[2]
             updates, after = transformation.update(
                 grad, structure.unflatten(state), params, value=given[3], grad=grad

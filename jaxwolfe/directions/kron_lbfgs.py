@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.backend.cpu.vector_products import full_precision
+from jaxwolfe.backend.products import full_precision
 from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions import two_loop
 from jaxwolfe.directions.rule import Context, Rule, Step
@@ -22,7 +22,7 @@ from jaxwolfe.directions.two_loop import Ring
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import eigenbasis, vectors
 from jaxwolfe.linalg.secant import SecantPair
-from jaxwolfe.objective.layout import Layout
+from jaxwolfe.objective.packing import Layout
 
 MAX_AXIS = 512
 

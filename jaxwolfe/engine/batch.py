@@ -1,11 +1,13 @@
 """The problems of one or more nested `vmap`s, numbered in a single queue."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxwolfe.backend import mesh_axes
@@ -35,6 +37,20 @@ class Batch:
     def axes(self) -> mesh_axes.Axes:
         """The `shard_map` axes over which the problems vary."""
         return self.structure.unflatten(self.leaves).objective.axes
+
+    def widened(self, size: int, is_mapped: list[bool], leaves: list[jax.Array]) -> "Batch":
+        """This batch inside one more `vmap`, which hands over these `leaves`.
+
+        JAX batches a loop's body again whenever more of its carry proves to be mapped. With the
+        same leaves mapped each time, the pool is traced once.
+        """
+        places, is_mapped = self.structure.unflatten(range(len(leaves))), list(is_mapped)
+        leaves = list(leaves)
+        for place in jax.tree.leaves([getattr(places, name) for name in places.always_mapped]):
+            if not is_mapped[place] and mesh_axes.explicit_mesh(leaves) is None:
+                leaves[place], is_mapped[place] = lax.broadcast(leaves[place], (size,)), True
+        mapped = tuple((new, *old) for new, old in zip(is_mapped, self.mapped, strict=True))
+        return dataclasses.replace(self, leaves=leaves, shape=(size, *self.shape), mapped=mapped)
 
     def take(self, index: jax.Array) -> Problem:
         """The problem at a scalar `index`, or those at a vector of indices."""

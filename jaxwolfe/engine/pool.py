@@ -15,9 +15,8 @@ from jax import lax
 from jaxwolfe.backend import cache, mesh_axes
 from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.common import Flag, PyTree, select
-from jaxwolfe.engine import unbatched
 from jaxwolfe.engine.batch import Batch
-from jaxwolfe.engine.problem import Problem
+from jaxwolfe.engine.problem import Problem, is_small, run_alone, run_plainly, started
 
 REFILL_SHARE = 8
 """Lanes are refilled once one in this many is idle: a refill costs about one iteration."""
@@ -49,7 +48,7 @@ def run_pooled(batch: Batch, width: int, one: Problem, finish_singly: bool) -> P
     def work_and_refill(pool: Pool) -> Pool:
         lanes = batch.take(pool.problems)
         states = batch.over_lanes(
-            lambda problem, fresh, state: select(fresh, problem.start(), state),
+            lambda problem, fresh, state: select(fresh, started(problem), state),
             lanes,
             pool.fresh,
             pool.states,
@@ -72,10 +71,10 @@ def run_pooled(batch: Batch, width: int, one: Problem, finish_singly: bool) -> P
         waiting, results = carry
         lane = jnp.argmax(waiting)
         state = kernel.call_if_it_fits(_in_lane, pool.states, lane)
-        result = unbatched.run(batch.take(pool.problems[lane]), state)
+        result = run_alone(batch.take(pool.problems[lane]), state)
         return waiting.at[lane].set(False), _write(results, pool.problems[lane], result)
 
-    state = one.start()
+    state = started(one)
     pool = Pool(
         problems=jnp.arange(width, dtype=jnp.int32),
         fresh=jnp.ones(width, bool),
@@ -94,12 +93,12 @@ def run_pooled(batch: Batch, width: int, one: Problem, finish_singly: bool) -> P
 
 def run_in_turn(batch: Batch, one: Problem) -> PyTree:
     """A pool of one lane: the plain loop, on one problem after another."""
-    if unbatched.is_small(one):
+    if is_small(one):
         return kernel.call(_each, batch)
-    return _each(batch, unbatched.run)
+    return _each(batch, run_alone)
 
 
-def _each(batch: Batch, run: Callable[..., PyTree] = unbatched.run_plainly) -> PyTree:
+def _each(batch: Batch, run: Callable[..., PyTree] = run_plainly) -> PyTree:
     def solve(index: jax.Array) -> PyTree:
         return run(batch.take(index), None)
 
@@ -125,7 +124,7 @@ def run_side_by_side(batch: Batch) -> PyTree:
     states = mesh_axes.while_loop(
         lambda states: ~jnp.all(batch.over_all(lambda p, state: p.done(state), states)),
         lambda states: batch.over_all(_iterate, states),
-        batch.over_all(lambda problem: problem.start()),
+        batch.over_all(started),
         batch.axes,
     )
     return batch.over_all(lambda problem, state: problem.result(state), states)

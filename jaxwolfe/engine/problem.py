@@ -1,7 +1,11 @@
 """A loop with one evaluation in each iteration, described so that the pool can schedule it."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
+from jaxwolfe.backend import cache, collectives, mesh_axes, platforms
+from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.common import Flag, Leaves, PyTree, pytree_class
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Objective, Point
@@ -17,6 +21,9 @@ class Problem:
 
     has_stragglers: ClassVar[bool] = False
     """Whether one problem can take hundreds of evaluations more than the others."""
+
+    always_mapped: ClassVar[tuple[str, ...]] = ()
+    """The fields that a `vmap` around the user's loop comes to map, whatever it maps at first."""
 
     @property
     def has_effects(self) -> bool:
@@ -43,3 +50,46 @@ class Problem:
 
     def result(self, state: Any) -> PyTree:
         raise NotImplementedError
+
+
+@cache.jit
+def started(problem: Problem) -> Any:
+    """`problem.start()`, traced once for all the places in a batch that need it."""
+    return problem.start()
+
+
+def is_small(problem: Problem, max_matrix: int = kernel.MAX_MATRIX) -> bool:
+    """Whether the whole loop, objective and all, can be one kernel."""
+    return kernel.fits(run_plainly, problem, None, max_matrix=max_matrix)
+
+
+def run_alone(problem: Problem, state: Any = None) -> PyTree:
+    """The result of `problem`, from `state` or else from its start. It must not be vmapped."""
+    if is_small(problem):
+        return kernel.call(run_plainly, problem, state)
+    # All but the evaluation may still fit.
+    return _loop(problem, state, functools.partial(kernel.call_if_it_fits, _advance))
+
+
+@cache.jit
+def run_plainly(problem: Problem, state: Any = None) -> PyTree:
+    """`run_alone`, with the kernels left to XLA."""
+    return _loop(problem, state, _advance)
+
+
+@cache.jit
+def _advance(problem: Problem, state: Any, point: Point) -> Any:
+    # Devices that communicate are like lanes: one that is done goes on until all are.
+    is_alone = not collectives.lockstep_axes(problem.objective.jaxpr)
+    # At each branch an accelerator waits for the host, which costs more than the work it skips.
+    return problem.advance(state, point, is_alone and (platforms.is_cpu() or problem.has_effects))
+
+
+def _loop(problem: Problem, state: Any, advance: Callable[[Problem, Any, Point], Any]) -> PyTree:
+    state = mesh_axes.while_loop(
+        lambda state: problem.objective.on_any_device(~problem.done(state)),
+        lambda state: advance(problem, state, problem.evaluate(state)),
+        started(problem) if state is None else state,
+        problem.objective.axes,
+    )
+    return problem.result(state)

@@ -13,10 +13,10 @@ from jax.custom_batching import custom_vmap
 
 from jaxwolfe.backend import cache, mesh_axes, platforms
 from jaxwolfe.common import PyTree
-from jaxwolfe.engine import pool, unbatched
+from jaxwolfe.engine import pool
 from jaxwolfe.engine import width as widths
 from jaxwolfe.engine.batch import Batch
-from jaxwolfe.engine.problem import Problem
+from jaxwolfe.engine.problem import Problem, run_alone, run_plainly
 
 
 def check_width(width: Any) -> None:
@@ -31,7 +31,7 @@ def run(problem: Problem, width: int | None) -> PyTree:
     problem = lax.stop_gradient(problem)
     if problem.has_effects:
         # A collective needs all the problems side by side, and a callback must not see idle lanes.
-        return unbatched.run_plainly(problem)
+        return run_plainly(problem)
     leaves, structure = jax.tree.flatten(problem)
     batch = Batch(leaves=leaves, structure=structure, shape=(), mapped=((),) * len(leaves))
     return _run_batchable(batch, width)
@@ -39,7 +39,7 @@ def run(problem: Problem, width: int | None) -> PyTree:
 
 def _run_batchable(batch: Batch, width: int | None) -> PyTree:
     """Run `batch` so that a further `vmap` adds its problems to the same queue."""
-    empty, count_batch = dataclasses.replace(batch, leaves=[]), cache.batch_counter()
+    empty = dataclasses.replace(batch, leaves=[])
 
     @custom_vmap
     def call(leaves: list[jax.Array]) -> PyTree:
@@ -47,9 +47,7 @@ def _run_batchable(batch: Batch, width: int | None) -> PyTree:
 
     @call.def_vmap
     def widen_batch(size: int, is_mapped: list[Any], leaves: list[jax.Array]) -> tuple[Any, Any]:
-        count_batch()
-        mapped = tuple((new, *old) for new, old in zip(is_mapped[0], empty.mapped, strict=True))
-        wider = dataclasses.replace(empty, leaves=leaves, shape=(size, *empty.shape), mapped=mapped)
+        wider = empty.widened(size, is_mapped[0], leaves)
         results = _run_batchable(wider, width)
         return results, jax.tree.map(lambda _: True, results)
 
@@ -59,7 +57,7 @@ def _run_batchable(batch: Batch, width: int | None) -> PyTree:
 @functools.partial(cache.jit, static_argnums=(1,))
 def _run_batch(batch: Batch, width: int | None) -> PyTree:
     if not batch.shape:
-        return unbatched.run(batch.structure.unflatten(batch.leaves))
+        return run_alone(batch.structure.unflatten(batch.leaves))
 
     # A queue would move sharded problems between devices, and needs a length that is known.
     if mesh_axes.explicit_mesh(batch.leaves) is not None:

@@ -75,7 +75,8 @@ def run(
         for chunk in chunks:
             if compiled is None:  # Here, so that it happens once.
                 rows = [shares.row_type(leaf, len(chunk)) for leaf in mapped]
-                compiled = _run_share.compile(program, rows, chunk[:, 0] < size, on_device)
+                traced = _run_share.trace(program, rows, chunk[:, 0] < size, on_device)
+                compiled = traced.lower().compile()
             parts = zip(*pool.map(functools.partial(work, compiled), chunk.T), strict=True)
             found.append([_library(leaves[0]).stack(leaves, 1) for leaves in parts])
     finally:

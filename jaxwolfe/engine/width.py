@@ -8,11 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxwolfe.backend import jaxprs, memory, primitives
+from jaxwolfe.backend import jaxprs, platforms, primitives
 from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn
-from jaxwolfe.engine import unbatched
-from jaxwolfe.engine.problem import Problem
+from jaxwolfe.engine.problem import Problem, is_small, started
 
 ARRAY_BYTES = 512 * 1024
 """The size aimed at for the largest array of an evaluation, over all lanes. From about here XLA
@@ -54,7 +53,7 @@ class _Bytes(NamedTuple):
 def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
     """The width for `size` problems like `problem`. `mapped` flags the leaves that differ."""
     # One kernel for the whole batch is quicker than a pool, unless lanes could share a matrix.
-    if unbatched.is_small(problem, max_matrix=kernel.LIBRARY_SIZE):
+    if is_small(problem, max_matrix=kernel.LIBRARY_SIZE):
         return 1
     own, _, shared, state = _measure(problem, mapped)
     # A call to the host costs the same for one lane as for many.
@@ -73,7 +72,7 @@ def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
 
 def for_accelerator(problem: Problem, mapped: Problem) -> int:
     sizes = _measure(problem, mapped)
-    lanes = DEVICE_SHARE * memory.of_device() / (sizes.all_own + STATE_COPIES * sizes.state)
+    lanes = DEVICE_SHARE * platforms.device_memory() / (sizes.all_own + STATE_COPIES * sizes.state)
     return max(1, int(min(DEVICE_WIDTH, lanes)))
 
 
@@ -85,7 +84,7 @@ def _measure(problem: Problem, mapped: Problem) -> _Bytes:
         own=max(1, *(size for size, _ in own)),
         all_own=sum(size * count for size, count in own),
         shared=sum(_bytes(v.aval) for v, flag in zip(variables, varies, strict=True) if not flag),
-        state=sum(map(_bytes, jax.tree.leaves(jax.eval_shape(problem.start)))),
+        state=sum(map(_bytes, jax.tree.leaves(jax.eval_shape(started, problem)))),
     )
 
 

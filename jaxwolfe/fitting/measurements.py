@@ -1,6 +1,5 @@
 """The `x`, `y`, `sigma` and `where` of a curve fit, checked and as arrays."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.common import PyTree, is_traced
-from jaxwolfe.inputs import conversion, integers, tables, trees
-from jaxwolfe.inputs.forms import Arrangement
+from jaxwolfe.inputs import conversion, narrowing, trees
 
 
 class Measured(NamedTuple):
@@ -46,6 +44,8 @@ def read(x: PyTree, y: Any, sigma: Any, where: Any) -> Measured:
         used = np.asarray(sigma)[() if where is None or sigma.ndim == 0 else np.asarray(where)]
         if not np.all(used > 0):
             raise ValueError(f"sigma must be positive, got {np.min(used)}.")
+    if isinstance(y, np.ndarray) and not is_traced(where):
+        narrowing.check("y", conversion.as_floats(y[... if where is None else where]).ravel())
     return Measured(y, sigma, where)
 
 
@@ -89,37 +89,6 @@ def _masked_points(x: Any, shape: tuple[int, ...]) -> np.ndarray:
     return found[0]
 
 
-def arrangements(where: Any) -> list[Arrangement]:
-    """The arrangements of `x`, with each leaf made safe to compute with."""
-
-    def safe(leaf: Any) -> Any:
-        is_narrow = integers.is_integer_array(leaf) and leaf.dtype.itemsize < 4
-        return leaf.astype("int32") if is_narrow else _without_gaps(leaf, where)
-
-    def arranged(arrange: Arrangement, x: PyTree) -> PyTree:
-        return jax.tree.map(safe, arrange(x))
-
-    return [functools.partial(arranged, arrange) for arrange in tables.ARRANGEMENTS]
-
-
-def with_floats(dtype: Any, x: PyTree) -> PyTree:
-    """`x` with floats of `dtype` for each of its integer arrays."""
-
-    def converted(leaf: Any) -> Any:
-        return conversion.as_floats(leaf, dtype) if integers.is_integer_array(leaf) else leaf
-
-    return jax.tree.map(converted, x)
-
-
-def check_fits_in_jax(x: PyTree) -> None:
-    """Raise if the model has accepted an `x` whose integers would wrap round."""
-    if any(map(integers.would_wrap, jax.tree.leaves(x))):
-        raise OverflowError(
-            "x is used as integers, but has some that do not fit in 32 bits. Pass the "
-            "indices and the measurements as separate arrays, or set jax_enable_x64."
-        )
-
-
 def explain_times(x: PyTree) -> None:
     """If `x` holds dates or durations, raise the error that says what to do with them."""
     for leaf in jax.tree.leaves(x):
@@ -128,7 +97,7 @@ def explain_times(x: PyTree) -> None:
             conversion.as_array("x", leaf)
 
 
-def _without_gaps(x: Any, where: Any) -> Any:
+def without_gaps(x: Any, where: Any) -> Any:
     """A leaf of `x` with a number for the NaN of each dropped point, which a model might spread."""
     if where is None or not trees.is_inexact_array(x) or x.shape != where.shape:
         return x

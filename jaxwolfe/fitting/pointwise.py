@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxwolfe.backend import jaxprs, mesh_axes
+from jaxwolfe.backend import jaxprs, mesh_axes, primitives
 from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn, Var
 
 MIXED = -1
@@ -102,4 +102,4 @@ def _moved(equation: Any, place: int, axis: int) -> int:
             free = len(before) - len(summed) - len(batch)
             end = after_removing([*summed, *batch])
             return MIXED if end == MIXED else end + (len(after) - free if place else len(batch))
-    return axis if jaxprs.is_elementwise(equation) else MIXED
+    return axis if name in primitives.ELEMENTWISE else MIXED

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxwolfe.backend import products
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.backend.cpu import kernel, trigonometry, vector_products
+from jaxwolfe.backend.cpu import kernel, trigonometry
 from jaxwolfe.common import Flag, Leaves, Scalar, pytree_class, static
 from jaxwolfe.fitting import jacobian, qr
 from jaxwolfe.fitting.losses import Loss
@@ -96,7 +97,7 @@ class Squares(Objective):
 def _outputs(objective: Squares, x: jax.Array) -> tuple[jax.Array, Leaves]:
     jaxpr = trigonometry.without_repeats(objective.model.jaxpr)
     evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, [], x, *objective.data)
-    _, *aux, outputs = vector_products.quickened(evaluate)
+    _, *aux, outputs = products.quickened(evaluate)
     return outputs, aux
 
 

@@ -7,6 +7,7 @@ stays a NumPy array with all its digits.
 import contextlib
 import datetime
 import numbers
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 from jaxwolfe.backend.cache import detached
 from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import PyTree, is_traced
+from jaxwolfe.inputs.narrowing import would_wrap
 
 _WIDEST = {"f": np.dtype("float64"), "c": np.dtype("complex128")}
 _TIMES = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
@@ -79,10 +81,42 @@ def is_sequence(node: Any) -> bool:
     return all(_is_scalar(item) or is_sequence(item) for item in node) and _holds_numbers(node)
 
 
+def is_series(node: Any) -> bool:
+    """Whether `node` stands for one array: a list of numbers or of rows, or a tuple of numbers."""
+    return is_sequence(node) and (type(node) is list or np.ndim(node[0]) == 0)
+
+
+def is_vector(node: Any) -> bool:
+    """Whether `node` is a flat list or tuple of real numbers. One of JAX arrays alone is a tree."""
+    if type(node) not in (list, tuple) or all(isinstance(item, jax.Array) for item in node):
+        return False
+    return all(_is_scalar(item) and not jnp.iscomplexobj(item) for item in node) and not any(
+        isinstance(item, bool) for item in node
+    )
+
+
 def native(name: str, leaf: Any) -> Any:
     """A leaf of a pytree as a plain array if it holds numbers, and otherwise as it is."""
     is_plain = isinstance(leaf, np.ndarray) and hasattr(leaf, "weak_type")  # It comes from JAX.
     return as_array(name, leaf) if not is_plain and is_array_like(leaf) else leaf
+
+
+def readable(args: PyTree) -> PyTree:
+    """A function's `args`, as they are but for the NumPy arrays that JAX would refuse or misread.
+
+    Those get the machine's byte order, or floats for integers that would wrap round. One such
+    integer alone, which may be a seed, becomes Python's: JAX takes that whole or refuses it.
+    """
+
+    def converted(leaf: Any) -> Any:
+        leaf = native("an argument", leaf) if isinstance(leaf, np.ndarray) else leaf
+        if not would_wrap(leaf):
+            return leaf
+        return leaf.astype(float) if leaf.ndim else int(leaf)
+
+    given, structure = jax.tree.flatten(args)
+    leaves = list(map(converted, given))
+    return args if all(map(operator.is_, leaves, given)) else jax.tree.unflatten(structure, leaves)
 
 
 def copied(name: str, tree: PyTree) -> PyTree:

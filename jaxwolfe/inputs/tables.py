@@ -1,69 +1,73 @@
-"""The arrangements in which the model of a curve fit may get the containers in its `x`."""
+"""The `x` of a curve fit, as its model gets it."""
 
+import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.common import PyTree
-from jaxwolfe.inputs import conversion, trees
+from jaxwolfe.inputs import conversion
 
 
 @jax.tree_util.register_pytree_node_class
-class Columns(dict[Any, Any]):
-    """A table's columns, by key or as attributes."""
+class Columns:
+    """A table's columns, by key or as attributes. Its length is the number of rows."""
+
+    def __init__(self, columns: dict[Any, Any]) -> None:
+        self._columns = columns
+
+    def __getitem__(self, name: Any) -> Any:
+        if not isinstance(name, str | int) or name not in self._columns:
+            raise KeyError(_no_column(name))
+        return self._columns[name]
 
     def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(f"x has no column {name!r}.")
-        return self[name]
+        if name.startswith("_") or name not in self._columns:
+            raise AttributeError(_no_column(name))
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values())))
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return list(self.values()), tuple(self)
+        return list(self._columns.values()), tuple(self._columns)
 
     @classmethod
     def tree_unflatten(cls, names: tuple[Any, ...], columns: Any) -> "Columns":
-        return cls(zip(names, columns, strict=True))
+        return cls(dict(zip(names, columns, strict=True)))
 
 
-def as_arrays(x: PyTree) -> PyTree:
-    """`x` with an array for each list, range, Series or table."""
-    return jax.tree.map(_converted, x, is_leaf=conversion.is_sequence)
+def _no_column(name: Any) -> str:
+    return f"x is a table with no column {name!r}. For a matrix, pass x.to_numpy()."
 
 
-def by_columns(x: PyTree) -> PyTree:
-    """`as_arrays`, but with each table as its named columns."""
+def read(x: PyTree, dtype: np.dtype) -> PyTree:
+    """`x` with a NumPy array for all that holds numbers on the host, and a table as its columns.
+
+    Its integers become floats of `dtype`, and a masked entry NaN. Those of a JAX array stay.
+    """
 
     def converted(node: Any) -> Any:
+        if isinstance(node, jax.Array):
+            is_narrow = jnp.issubdtype(node.dtype, jnp.integer) and node.dtype.itemsize < 4
+            return node.astype(np.int32) if is_narrow else node
         names = node.dtype.names if isinstance(node, np.ndarray) else getattr(node, "columns", None)
-        if names is None:
-            return _converted(node)
-        return Columns({name: _converted(node[name]) for name in names})
+        if names is not None:
+            return Columns({name: converted(node[name]) for name in names})
+        is_number = isinstance(node, np.integer) or (node is x and isinstance(x, numbers.Number))
+        if not (is_number or conversion.is_series(node) or conversion.is_array_like(node)):
+            return node
+        array, mask = conversion.as_masked("x", node)
+        if array.dtype == bool:
+            return np.array(array)
+        array = conversion.as_floats(array, dtype)
+        # A copy, so that `t -= t[0]` in a model changes nothing of the caller's.
+        return array.copy() if mask is None else np.where(mask, np.nan, array)
 
-    return jax.tree.map(converted, x, is_leaf=conversion.is_sequence)
-
-
-def stacked(x: PyTree) -> PyTree:
-    """A tuple of equally long arrays as one matrix, as in SciPy."""
-    rows = as_arrays(x)
-    has_rows = type(rows) in (list, tuple) and all(map(trees.is_array, rows))
-    is_matrix = has_rows and len({row.shape for row in rows}) == 1
-    return conversion.as_array("x", rows) if is_matrix else rows
-
-
-def as_given(x: PyTree) -> PyTree:
-    """`x` with its containers as they are, and its arrays made plain."""
-    return jax.tree.map(lambda leaf: _converted(leaf) if trees.is_array(leaf) else leaf, x)
-
-
-ARRANGEMENTS = as_arrays, by_columns, stacked, as_given
-
-
-def _converted(node: Any) -> Any:
-    """A masked entry becomes NaN, or among integers the first that is not masked."""
-    if not (conversion.is_array_like(node) or conversion.is_sequence(node)):
-        return node
-    array, mask = conversion.as_masked("x", node)
-    if mask is None:
-        return array
-    return np.where(mask, np.nan if array.dtype.kind in "fc" else array[~mask][0], array)
+    return jax.tree.map(converted, x, is_leaf=conversion.is_series)

@@ -96,8 +96,11 @@ def split_params(params: PyTree, *, promote_integers: bool) -> tuple[Leaves, Ske
 def _with_arrays(start: PyTree) -> PyTree:
     """A start with arrays for its Series and the like, and floats for its unsigned numbers.
 
+    A flat list of numbers is a vector, as in SciPy.
     Among other leaves, a range is a setting, and an unsigned array a random key or a mask.
     """
+    if conversion.is_vector(start):
+        return conversion.as_floats(conversion.as_array("params", start))
     is_alone = len(jax.tree.leaves(start)) == 1
 
     def converted(leaf: Any) -> Any:

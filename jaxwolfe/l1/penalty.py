@@ -5,6 +5,7 @@ or v is on its bound, and both are for a parameter that the penalty removes, whi
 0.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -17,10 +18,16 @@ from jaxwolfe.common import Leaves, PyTree, Scalar, is_traced, pytree_class, sta
 from jaxwolfe.inputs import bounds, trees
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.l1 import halves
+from jaxwolfe.l1.orthant import Orthant
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
+from jaxwolfe.loops.curvature import Curvature
+from jaxwolfe.loops.solve import Solution, SolveProblem
+from jaxwolfe.loops.solving import packed_problem, run_solve
 from jaxwolfe.objective.objective import Objective, Point
+from jaxwolfe.objective.packing import packer
 from jaxwolfe.tracing.program import Program
+from jaxwolfe.tracing.reuse import differentiable
 
 
 def is_function(l1: PyTree) -> bool:
@@ -132,3 +139,18 @@ def _plus(value: Scalar, weights: Leaves, unknowns: Leaves) -> Scalar:
         if not jnp.iscomplexobj(x)
     ]
     return sum((term.astype(value.dtype) for term in terms), value)
+
+
+@differentiable(3)
+def run_penalised(
+    problem: SolveProblem, weights: Leaves, hint: Curvature | None, width: int | None
+) -> Solution:
+    """`run_solve` with an L1 penalty."""
+    packed, unpack = packed_problem(problem)
+    weights = packer(problem.params)(weights)
+    start, weights, box = split(packed.params, weights, packed.box)
+    objective = Penalised.of(packed.objective, start, weights)
+    rule = Orthant(inner=problem.rule)
+    halved = dataclasses.replace(packed, objective=objective, params=start, box=box, rule=rule)
+    solution = run_solve(halved, hint, width)
+    return solution._replace(point=unpack(objective.as_given(solution.point)))

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import lax
 
-from jaxwolfe.backend import memory
-from jaxwolfe.backend.cpu.vector_products import full_precision
+from jaxwolfe.backend import platforms
 from jaxwolfe.backend.platforms import barrier_on_cpu
+from jaxwolfe.backend.products import full_precision
 
 MAX_BY_HAND = 16
 """Up to this size, elimination in plain arithmetic beats a call to LAPACK, and lets the loop around
@@ -101,7 +101,7 @@ def inverse_root(sizes: jax.Array) -> jax.Array:
 
 def check_covariance_fits(x: jax.Array, advice: str) -> None:
     """Raise unless the device can hold the covariance of the unknowns `x` while it is worked on."""
-    needed, available = COPIES * x.size**2 * x.dtype.itemsize, memory.of_device()
+    needed, available = COPIES * x.size**2 * x.dtype.itemsize, platforms.device_memory()
     if needed > available:
         raise ValueError(
             f"The errors of {x.size:,} parameters take a {x.size:,} × {x.size:,} matrix, and at "

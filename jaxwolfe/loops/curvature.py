@@ -21,8 +21,12 @@ Curvature = dict[str, dict[str, jax.Array]]
 
 
 def label(rule: Rule, params: Leaves) -> str:
-    shapes = zlib.crc32(str([leaf.shape for leaf in params]).encode())
-    return f"{type(rule).__name__}_{vectors.size(params)}_{shapes:08x}{rule.label_suffix}"
+    shapes = _checksum([leaf.shape for leaf in params])
+    return f"{type(rule).__name__}_{vectors.size(params)}_{shapes}{rule.label_suffix}"
+
+
+def _checksum(shapes: list[tuple[int, ...]]) -> str:
+    return f"{zlib.crc32(str(shapes).encode()):08x}"
 
 
 def solver_name(label: str) -> str:
@@ -55,7 +59,11 @@ def to_carry(hint: Curvature | None, rule: Rule, params: Leaves) -> Curvature:
 
 def adopt(curvature: Curvature, label: str, rule: Rule, params: Leaves) -> Any:
     """The memory in `curvature`, or a blank one if it is not finite."""
-    blank = rule.blank(params)
+    blank, (stored,) = rule.blank(params), curvature
+    # Up to 0.4, a list of numbers as the start was so many scalars. The memory is the same.
+    size = params[0].size
+    if stored != label and stored == label.replace(_checksum([(size,)]), _checksum([()] * size)):
+        curvature = {label: curvature[stored]}
     found, expected = (jax.tree.map(jnp.shape, c) for c in (curvature, export(blank, label)))
     if found != expected:
         theirs, ours = (str(name).split("_")[:2] for name in (*curvature, label))

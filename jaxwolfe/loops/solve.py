@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
+from jaxwolfe.backend.platforms import barrier_on_cpu
 from jaxwolfe.common import Flag, Leaves, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions.rule import Context, Rule, Step, feasible_direction
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.secant import SecantPair, free_change, pair_of
-from jaxwolfe.loops.iterates import Iterates, take_step
 from jaxwolfe.loops.line import Line
 from jaxwolfe.loops.stopping import Stop
 from jaxwolfe.loops.watching import Watcher
@@ -29,6 +29,21 @@ from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import RUNNING, Status, code, made_a_step, succeeded
 from jaxwolfe.termination.ending import Course, Ending, OtherStart, Report, Verdict
 from jaxwolfe.termination.measured import Measured
+
+
+class _Iterates(NamedTuple):
+    point: Point
+    best: Point
+    """The lowest point seen, unless `point` is lower. So a step downhill need not copy anything."""
+
+    @property
+    def lowest(self) -> Point:
+        return select(self.point.value < self.best.value, self.point, self.best)
+
+    def restarted(self, params: Leaves) -> "_Iterates":
+        """The iterates of a solve that is to begin again at `params`, where it has no value yet."""
+        unknown = jnp.full_like(self.point.value, jnp.inf)
+        return _Iterates(self.point._replace(params=params, value=unknown), self.lowest)
 
 
 class Solution(NamedTuple):
@@ -53,7 +68,7 @@ class _Model(NamedTuple):
 
 
 class _State(NamedTuple):
-    iterates: Iterates
+    iterates: _Iterates
     search: _Search
     model: _Model
     ending: Any
@@ -95,7 +110,7 @@ class SolveProblem(Problem):
             self.method, history, zero, zero, zero if self.verifies else None, plan
         )
         return _State(
-            iterates=Iterates(point, point),
+            iterates=_Iterates(point, point),
             search=_Search(nowhere, jnp.ones((), bool), idle._replace(step=zero), history),
             model=model,
             ending=self._ending.start(point),
@@ -113,12 +128,12 @@ class SolveProblem(Problem):
         searched, report = self._advance_search(state, trial, running, unbatched)
         report = self._ending.judge(state.ending, report)
         report = report._replace(pair=report.pair._replace(taken=report.pair.taken & running))
-        iterates, report = take_step(state.iterates, trial, report, running)
+        iterates, report = _take_step(state.iterates, trial, report, running)
         ending, verdict = self._ending.review(state.ending, report)
         model, pair = self._update_model(state, trial, report, verdict)
         model, proposed = self._propose(state.search, model, report, pair, verdict, running)
 
-        def turn() -> tuple[Any, _Search, Iterates, Scalar]:
+        def turn() -> tuple[Any, _Search, _Iterates, Scalar]:
             other_start = self.other_start(model.memory)
             after, course = self._ending.steer(ending, report, proposed, iterates.best, other_start)
             search = self._follow(course, state.search.history, searched, report)
@@ -313,7 +328,26 @@ class SolveProblem(Problem):
         )
 
 
-def _restarted(search: _Search, iterates: Iterates, params: Leaves) -> tuple[_Search, Iterates]:
+def _take_step(
+    iterates: _Iterates, trial: Point, report: Report, running: Flag
+) -> tuple[_Iterates, Report]:
+    """Go to the `trial` if the report says so. The new report has the point that results."""
+    (old, best), trial, taken = iterates, trial._replace(linear=None), report.pair.taken
+
+    def lower() -> Point:
+        return select(taken, old, trial)
+
+    is_first = report.is_start & (report.num_evals == 0)
+    left_lower = taken & (old.value <= trial.value) & (old.value < best.value)
+    is_lower = running & report.is_finite & (trial.value < jnp.minimum(old.value, best.value))
+    best = choose(is_first | left_lower | (is_lower & ~taken), lower, best, report.unbatched)
+    # With all that reads the old point done first, XLA overwrites it in place.
+    old, best, pair = barrier_on_cpu((old, best, report.pair))
+    point = select(report.arrived, trial, old)
+    return _Iterates(point, best), report._replace(pair=pair, point=point)
+
+
+def _restarted(search: _Search, iterates: _Iterates, params: Leaves) -> tuple[_Search, _Iterates]:
     """The line whose one trial is `params`, as a start."""
     idle = search.state._replace(step=jnp.zeros_like(search.state.step))
     nowhere = _Search(

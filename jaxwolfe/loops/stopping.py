@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, check_function, pytree_class, static
 from jaxwolfe.inputs import trees
-from jaxwolfe.inputs.forms import Tracing
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.calls import Call, trace_objective
-from jaxwolfe.objective.layout import unpacked
 from jaxwolfe.objective.objective import Objective, Point
+from jaxwolfe.objective.packing import unpacked
 from jaxwolfe.tracing.program import Program, stage
 
 
@@ -57,26 +56,20 @@ def trace_with_stop(
     if stop is None:
         return objective, params, aux, None
     check_function("stop", stop)
-    test = _trace_stop(stop, call.tracing, objective.placeholder(params), skeleton, aux)
+    test = _trace_stop(stop, objective.placeholder(params), skeleton, aux)
     if mesh_axes.varying_axes(test) - objective.axes:  # Then the solve varies there too.
         return trace_with_stop(call, stop, params, skeleton, test)
     return objective, params, aux, test
 
 
 def _trace_stop(
-    stop: Callable[[StopInfo], Any],
-    tracing: Tracing,
-    blank: Point,
-    skeleton: Skeleton,
-    aux: Skeleton,
+    stop: Callable[[StopInfo], Any], blank: Point, skeleton: Skeleton, aux: Skeleton
 ) -> Stop:
-    fixed, fill = skeleton.with_arrays_apart()
-
-    def flat(state: tuple[Point, Scalar, Scalar], fixed: Leaves) -> tuple[Leaves, None]:
+    def flat(state: tuple[Point, Scalar, Scalar]) -> tuple[Leaves, None]:
         point, last_value, num_iters = state
         info = StopInfo(
             num_iters=num_iters,
-            params=fill(point.params, fixed),
+            params=skeleton.fill(point.params),
             value=point.value,
             last_value=last_value,
             grad=skeleton.fill_only(vectors.conj(point.grad)),
@@ -86,7 +79,7 @@ def _trace_stop(
 
     state = blank, blank.value, jnp.zeros((), jnp.int32)
     try:
-        program, data, _ = stage(flat, state, fixed, tracing)
+        program, data, _ = stage(flat, state)
     except jax.errors.ConcretizationTypeError as error:
         error.add_note(
             "stop is traced, not called. Combine its tests with & and |, not and and or."

@@ -43,6 +43,10 @@ class TrainingSearch(SearchProblem):
     first slope looks just like a kink, so then none is crossed."""
 
     distrusts_start = True
+    always_mapped = (
+        *("params", "direction", "value", "grad", "history", "note"),
+        *("stored_value", "stored_slope", "doubts_grad", "is_contradicted"),
+    )
 
     def begin(self, start: Point) -> tuple[SearchState, _Extras, Scalar]:
         assert start.grad is not None

@@ -23,8 +23,8 @@ from jaxwolfe.common import (
     static,
 )
 from jaxwolfe.inputs.trees import Skeleton
-from jaxwolfe.objective.layout import Layout, unpacked
 from jaxwolfe.objective.objective import Point
+from jaxwolfe.objective.packing import Layout, unpacked
 from jaxwolfe.tracing.program import is_eager
 
 

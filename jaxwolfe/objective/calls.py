@@ -8,11 +8,9 @@ import jax.numpy as jnp
 
 from jaxwolfe.backend import collectives, mesh_axes
 from jaxwolfe.common import Leaves, PyTree, Scalar, check_function
-from jaxwolfe.inputs import trees
-from jaxwolfe.inputs.forms import Form, Tracing, first_accepted
+from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.objective.objective import Objective
-from jaxwolfe.tracing import precision
 from jaxwolfe.tracing.program import stage
 
 
@@ -27,24 +25,6 @@ class Call(NamedTuple):
     name: str = "fun"
     order: int = 1
     """The highest derivative that the loop will take."""
-    tracing: Tracing = Tracing.NUMBERS
-
-    def in_form(self, form: Form) -> "Call":
-        """This call with the data of `form` as its arguments."""
-        return self._replace(args=form.data, tracing=form.tracing)
-
-
-def trace_in_any_form(
-    call: Call, params: Leaves, skeleton: Skeleton, others: PyTree = ()
-) -> tuple[Objective, Leaves, Skeleton]:
-    """`trace_objective` for params whose form is settled, as in an Optax loop."""
-
-    def trace(form: Form) -> tuple[Objective, Leaves, Skeleton]:
-        args, kwargs, _ = form.data
-        formed = call._replace(args=args, kwargs=kwargs, tracing=form.tracing)
-        return trace_objective(formed, params, skeleton, others)
-
-    return first_accepted(trace, data=(call.args, call.kwargs, skeleton.rest))
 
 
 def trace_objective(
@@ -57,6 +37,8 @@ def trace_objective(
     `shard_map`, a data-parallel loss gets the value and the gradient of its mean over the devices.
     """
     check_function(call.name, call.fun)
+    args, kwargs = conversion.readable((call.args, call.kwargs))
+    call = call._replace(args=args, kwargs=kwargs)
     params = mesh_axes.vary(params, mesh_axes.varying_axes((params, others)))
     objective, aux = _trace(call, params, skeleton)
     if objective.axes - mesh_axes.varying_axes(params):
@@ -76,24 +58,26 @@ def trace_objective(
 def _trace(
     call: Call, params: Leaves, skeleton: Skeleton, data_axes: mesh_axes.Axes = frozenset()
 ) -> tuple[Objective, Skeleton]:
-    fixed, fill = skeleton.with_arrays_apart()
-
-    def flat(params: Leaves, others: Any) -> tuple[Leaves, Skeleton]:
-        args, kwargs, fixed = others
+    def flat(params: Leaves) -> tuple[Leaves, Skeleton]:
         if data_axes:
             params = collectives.replicated(params, data_axes)
-        output = call.fun(fill(params, fixed), *args, **kwargs)
+        output = call.fun(skeleton.fill(params), *call.args, **call.kwargs)
         value, aux = _check_output(output, call.has_aux, call.name)
         arrays, aux_skeleton = trees.split(aux, trees.is_array)
         return [collectives.mean(value, data_axes), *map(_strong, arrays)], aux_skeleton
 
     try:
-        others, needs = (call.args, call.kwargs, fixed), precision.needs_of(call.fun)
-        program, data, aux = stage(flat, params, others, call.tracing, needs_digits=needs)
+        program, data, aux = stage(flat, params)
     except jax.errors.TracerBoolConversionError as error:
         error.add_note(
-            f"{call.name} runs in a compiled loop, so Python cannot branch on params. "
-            "Use jnp.where or jax.lax.cond."
+            f"{call.name} runs in a compiled loop, so Python cannot branch on params or on any "
+            "result of JAX. Use jnp.where or jax.lax.cond, or test the data with NumPy."
+        )
+        raise
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(
+            f"{call.name} gets its data as you gave them, and NumPy and pandas cannot compute with "
+            "params. Write series.to_numpy() for a Series, and jnp.asarray(table)[index]."
         )
         raise
     return Objective(data=data, program=program), aux

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwolfe.backend import collectives, mesh_axes
-from jaxwolfe.backend.cpu import trigonometry, vector_products
+from jaxwolfe.backend import collectives, mesh_axes, products
+from jaxwolfe.backend.cpu import trigonometry
 from jaxwolfe.backend.jaxprs import Jaxpr
+from jaxwolfe.backend.transforms import derivative_trace
 from jaxwolfe.common import Flag, Leaves, Scalar, is_traced, pytree_class, static
 from jaxwolfe.linalg import vectors
 from jaxwolfe.linalg.box import Box
@@ -105,7 +106,7 @@ class Objective:
         if not self.program.structure.may_lack_forward_mode:
             return _forward_over_reverse
         for way in (_forward_over_reverse, _reverse_over_reverse):
-            trace = _try_tracing(lambda f, x, way=way: way(f, x)(x), self, params)
+            trace = derivative_trace(lambda f, x, way=way: way(f, x)(x), self, params)
             if trace is not None and structure_of(trace).can_run:
                 return way
         return None
@@ -122,9 +123,9 @@ class Objective:
         kinds = jax.tree.map(jax.typeof, (self, params))
 
         def tag() -> Hashable:
-            trace = _try_tracing(derivatives, *kinds)
+            trace = jax.make_jaxpr(lambda *args: derivatives(*args))(*kinds)
             # A derivative that closes over a tracer is good for this call alone.
-            return trace and (object() if is_traced(trace.consts) else structure_of(trace))
+            return object() if is_traced(trace.consts) else structure_of(trace)
 
         return dataclasses.replace(self, program=Program(self.jaxpr, tag(), tag))
 
@@ -161,14 +162,6 @@ class Objective:
         return dtype, max(working, vectors.epsilon(self.value_type))
 
 
-def _try_tracing(function: Callable[..., Any], *args: Any) -> Any:
-    """The jaxpr of `function(*args)`, or `None` where JAX refuses the derivative."""
-    try:
-        return jax.make_jaxpr(lambda *args: function(*args))(*args)
-    except Exception:  # A custom derivative may raise anything, and will again if it is needed.
-        return None
-
-
 @differentiable(2)
 def _evaluate(
     objective: Objective, params: Leaves, with_grad: bool, scale: Scalar | None = None
@@ -186,7 +179,7 @@ def _evaluate(
 
     try:
         with objective.program.precision():
-            grad, (value, aux) = vector_products.quickened(outputs)
+            grad, (value, aux) = products.quickened(outputs)
     except ValueError as error:
         if "Reverse-mode differentiation does not work" in str(error):
             error.add_note("Wrap the objective in jaxwolfe.forward_mode to use forward mode.")

@@ -1,12 +1,21 @@
-"""Many small leaves as one vector. A solve's own arithmetic takes a few kernels for each leaf."""
+"""Many small leaves as one vector, and the way back to the user's pytree.
 
+A solve's own arithmetic takes a few kernels for each leaf.
+"""
+
+import dataclasses
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxwolfe.backend import mesh_axes
-from jaxwolfe.common import Leaves
+from jaxwolfe.common import Leaves, PyTree
+from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.objective import Objective, Point
 from jaxwolfe.tracing.program import stage
@@ -28,16 +37,49 @@ def pack(objective: Objective, params: Leaves) -> tuple[Objective, Callable[[Poi
     """The objective of the packed params, and the way back for its points."""
     if packer(params) is list:
         return objective, lambda point: point
-    flat, unravel = ravel_pytree(params)
+    shapes = tuple(leaf.shape for leaf in params)
 
-    def packed(flat: jax.Array, objective: Objective) -> tuple[Leaves, None]:
-        value, aux = objective(unravel(flat))
+    def packed(vector: Leaves) -> tuple[Leaves, None]:
+        value, aux = objective(unpacked(vector, shapes))
         return [value, *aux], None
 
     def unpack(point: Point) -> Point:
         assert point.grad is not None
-        return point._replace(params=unravel(point.params[0]), grad=unravel(point.grad[0]))
+        params, grad = unpacked(point.params, shapes), unpacked(point.grad, shapes)
+        return point._replace(params=params, grad=grad)
 
-    program, data, _ = stage(packed, flat, objective)
+    program, data, _ = stage(packed, packer(params)(params))
     program = objective.program.with_jaxpr(program.jaxpr)
     return Objective(data=data, program=program), unpack
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The shape of the user's gradient. A solver's vector is its leaves, or those packed in one."""
+
+    skeleton: Skeleton
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, params: Leaves, skeleton: Skeleton) -> "Layout":
+        bare = dataclasses.replace(skeleton, rest=(None,) * len(skeleton.rest))
+        return cls(bare, tuple(leaf.shape for leaf in params))
+
+    def unpack(self, vector: Leaves) -> PyTree:
+        """`vector` as the user's pytree, with `None` for each leaf that does not move."""
+        return self.skeleton.fill(unpacked(vector, self.shapes))
+
+    def pack(self, tree: PyTree, like: Leaves) -> Leaves:
+        """The way back from `unpack(like)`."""
+        leaves = jax.tree.leaves(tree)
+        return leaves if len(leaves) == len(like) else [ravel_pytree(leaves)[0]]
+
+
+def unpacked(vector: Leaves, shapes: tuple[tuple[int, ...], ...]) -> Leaves:
+    """Leaves of these `shapes`, whether or not `vector` is packed. It may hold NumPy arrays."""
+    if len(vector) == len(shapes):
+        return vector
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    library: Any = np if isinstance(vector[0], np.ndarray) else jnp
+    parts = library.split(vector[0], ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]

@@ -1,11 +1,17 @@
-"""Turns the scalar constants of a jaxpr into inputs, so that new values compile nothing."""
+"""Frees a jaxpr of what its function closed over, so that it can be kept and used again.
+
+Scalars become inputs, so that new values compile nothing. Refs become their contents. A NumPy array
+in an inner `jit` is copied: JAX reads it at each compilation, and its owner may have changed it.
+"""
 
 import functools
 import weakref
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxwolfe.backend import jaxprs, primitives
@@ -126,3 +132,61 @@ def _scan_layout(consts: int, carry: int, xs: int, ys: int) -> dict[str, Any]:
     return {
         k: v for k, v in scan.params.items() if k not in ("jaxpr", "length", "reverse", "unroll")
     }
+
+
+_copies: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+"""`None` for a jaxpr that needs no copy. One that comes back at every call is copied once."""
+
+
+def with_own_buffers(body: Any) -> Any:
+    """`body`, open or closed, with a copy of every NumPy array in it at any depth."""
+    if body not in _copies:
+        copy = jaxprs.rewrite(body, _with_own_operands)
+        if outputs := _copied(jaxprs.opened(copy).outvars):
+            copy = jaxprs.replace(copy, outvars=outputs)
+        if consts := _copied(getattr(copy, "consts", [])):
+            copy = copy.replace(consts=consts)
+        _copies[body], _copies[copy] = copy, None
+    return _copies[body] or body
+
+
+def _with_own_operands(equation: JaxprEqn) -> JaxprEqn:
+    equation = jaxprs.rewrite_bodies(equation, with_own_buffers)
+    operands = _copied(equation.invars)
+    return equation.replace(invars=operands) if operands else equation
+
+
+def _copied(items: Sequence[Any]) -> list[Any] | None:
+    """`items` with a copy of each NumPy array, or `None` if they hold none."""
+
+    def copy(item: Any) -> Any:
+        if isinstance(item, Literal) and isinstance(item.val, np.ndarray):
+            return Literal(item.val.copy(), item.aval)
+        return item.copy() if isinstance(item, np.ndarray) else item
+
+    copies = list(map(copy, items))
+    return None if jaxprs.are_identical(copies, items) else copies
+
+
+def with_refs_read(make_jaxpr: Callable[..., Any], closed: Any) -> Any:
+    """The jaxpr `closed`, with the present contents of each ref as a constant in its place."""
+    jaxpr = jaxprs.opened(closed)
+    consts = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    contents = {name: const[...] for name, const in consts.items() if isinstance(const, jax.Ref)}
+    for equation in jaxpr.eqns:
+        takes_one = any(isinstance(atom, Var) and atom in contents for atom in equation.invars)
+        if takes_one and _may_write(equation):
+            raise ValueError(
+                "The function writes to a jax.Ref, but it must be the same at every evaluation. "
+                "Return the new contents instead, as aux from a loss, and store them afterwards."
+            )
+
+    def on_copies(*inputs: Any) -> list[Any]:
+        copies = {name: jax.new_ref(content) for name, content in contents.items()}
+        return jax.core.eval_jaxpr(jaxpr, list((consts | copies).values()), *inputs)
+
+    return make_jaxpr(on_copies, *closed.in_avals)
+
+
+def _may_write(equation: JaxprEqn) -> bool:
+    return any(inner.primitive.name in primitives.REF_WRITES for inner in jaxprs.within(equation))

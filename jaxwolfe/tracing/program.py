@@ -10,18 +10,13 @@ from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import AbstractMesh
 
 from jaxwolfe.backend.jaxprs import Jaxpr, Var, opened
 from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import PyTree, T
-from jaxwolfe.inputs import conversion, integers, trees
-from jaxwolfe.inputs.forms import Tracing
-from jaxwolfe.tracing import precision
-from jaxwolfe.tracing.buffers import with_own_buffers
-from jaxwolfe.tracing.lifting import lift_scalars
-from jaxwolfe.tracing.refs import with_refs_read
+from jaxwolfe.inputs import trees
+from jaxwolfe.tracing.lifting import lift_scalars, with_own_buffers, with_refs_read
 from jaxwolfe.tracing.structure import structure_of
 
 _staging_eagerly = contextvars.ContextVar("staging_eagerly", default=False)
@@ -78,22 +73,22 @@ def is_eager() -> bool:
 
 
 def stage(
-    function: Callable[[PyTree, PyTree], tuple[list[Any], T]],
+    function: Callable[[PyTree], tuple[list[Any], T]],
     arguments: PyTree,
-    others: PyTree = None,
-    tracing: Tracing = Tracing.NUMBERS,
     mesh: AbstractMesh | None = None,
-    needs_digits: set[int] | None = None,
 ) -> tuple[Program, list[Any], T]:
-    """Trace `function(arguments, others)`, which returns arrays and a note in Python.
+    """Trace `function(arguments)` once. It returns arrays, and a note in Python.
 
     Returns the program, its data and the note. The program takes the leaves of `arguments` and then
-    the data: whatever was read of `others`, or from anywhere else. `tracing` says which of `others`
-    the function gets as tracers, and `needs_digits` is for `precision.with_all_digits`. With
-    `mesh`, it is traced for use inside a `shard_map` over that mesh.
+    the data: whatever else the function read. With `mesh`, it is traced for use inside a
+    `shard_map` over that mesh.
     """
-    leaves, structure = jax.tree.flatten(others)
-    leaves = [conversion.native("an argument", x) if trees.is_array(x) else x for x in leaves]
+    notes = []
+
+    def without_note(arguments: PyTree) -> list[Any]:
+        outputs, note = function(arguments)
+        notes.append(note)
+        return outputs
 
     def make_jaxpr(function: Callable[..., Any], *args: PyTree) -> Any:
         if mesh is None:
@@ -101,43 +96,23 @@ def stage(
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.make_jaxpr(function, axis_env=list(mesh.shape.items()))(*args)
 
-    def trace(places: set[int]) -> tuple[Any, tuple[list[Any], T]]:
-        given, frame = trees.split(leaves, [place in places for place in range(len(leaves))])
-        notes = []
-
-        def flat(arguments: PyTree, given: list[Any]) -> list[Any]:
-            # Copies, since `t -= t[0]` would change a NumPy array of the caller's.
-            own = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in frame.rest]
-            others = jax.tree.unflatten(structure, frame.fill(given, own))
-            outputs, note = function(arguments, others)
-            notes.append(note)
-            return outputs
-
-        evaluates = tracing is Tracing.EVALUATED
-        with jax.ensure_compile_time_eval() if evaluates else contextlib.nullcontext():
-            return make_jaxpr(flat, arguments, given), (given, notes.pop())
-
-    traced = {place for place, leaf in enumerate(leaves) if tracing.traces(leaf)}
     token = _staging_eagerly.set(eager := is_eager())
     try:
-        closed, (given, note) = precision.with_all_digits(trace, leaves, traced, needs_digits)
+        closed = make_jaxpr(without_note, arguments)
     finally:
         _staging_eagerly.reset(token)
-    integers.check_seeds(opened(closed))
     if any(isinstance(const, jax.Ref) for const in closed.consts):
         closed = with_refs_read(make_jaxpr, closed)
-    jaxpr, count = opened(closed), len(jax.tree.leaves(arguments))
-    data = dict(
-        zip([*jaxpr.invars[count:], *jaxpr.constvars], [*given, *closed.consts], strict=True)
-    )
+    jaxpr = opened(closed)
+    data = dict(zip(jaxpr.constvars, closed.consts, strict=True))
     equations, outputs, scalars = lift_scalars(jaxpr) if eager else (jaxpr.eqns, jaxpr.outvars, {})
     data |= scalars
 
     atoms = [*(atom for equation in equations for atom in equation.invars), *outputs]
     read = dict.fromkeys(atom for atom in atoms if isinstance(atom, Var) and atom in data)
-    invars = [*jaxpr.invars[:count], *read]
+    invars = [*jaxpr.invars, *read]
     jaxpr = jaxpr.replace(constvars=[], invars=invars, eqns=equations, outvars=outputs)
-    return Program(with_own_buffers(jaxpr)), [data[variable] for variable in read], note
+    return Program(with_own_buffers(jaxpr)), [data[variable] for variable in read], notes.pop()
 
 
 def stage_whole(
@@ -145,6 +120,6 @@ def stage_whole(
 ) -> tuple[Program, list[Any], trees.Skeleton]:
     """The program of `function(arguments)`, all its inputs, and the skeleton of its result."""
     program, data, skeleton = stage(
-        lambda arguments, _: trees.split(function(arguments), trees.is_array), arguments
+        lambda arguments: trees.split(function(arguments), trees.is_array), arguments
     )
     return program, [*jax.tree.leaves(arguments), *data], skeleton

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxwolfe.backend import cache, mesh_axes
-from jaxwolfe.backend.transforms import derivative_order, is_staging
+from jaxwolfe.backend.transforms import derivative_order, derivative_trace, is_staging
 from jaxwolfe.common import PyTree, is_traced, pytree_class, static
 from jaxwolfe.inputs import trees
 from jaxwolfe.tracing.program import Program, stage_whole
@@ -78,11 +78,8 @@ def _derivatives(function: Callable[..., Any], args: Any, fixed: tuple[int, ...]
         outputs, pull_back = jax.vjp(lambda varied: derivative(order - 1, varied, others), varied)
         return pull_back(outputs)[0]
 
-    try:
-        trace = jax.make_jaxpr(functools.partial(derivative, order))(varied, list(constant.rest))
-    except Exception:  # A custom derivative may raise anything, and will again if it is needed.
-        return None
-    return None if is_traced(trace.consts) else structure_of(trace)
+    trace = derivative_trace(functools.partial(derivative, order), varied, list(constant.rest))
+    return None if trace is None or is_traced(trace.consts) else structure_of(trace)
 
 
 def call_compiled(function: Callable[[PyTree], PyTree], arguments: PyTree) -> PyTree:

@@ -18,9 +18,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxwolfe.backend import cache, jaxprs, platforms, primitives
-from jaxwolfe.backend.cpu import nesting
 from jaxwolfe.backend.jaxprs import JaxprEqn
 from jaxwolfe.common import T
 
@@ -32,6 +32,14 @@ XLA_FINDS_KERNELS = (0, 12) <= jax.__version_info__ < (0, 12, 2)
 
 SWITCH = "JAXWOLFE_SINGLE_KERNEL"
 """The environment variable that turns all of this off when it is 0."""
+
+NEEDS_NESTING = jax.__version_info__ >= (0, 12, 2)
+"""Whether XLA refuses the whole request if a loop or a branch inside has operations that could run
+side by side on arrays that are not tiny. A small problem then takes up to 15 times as long. So such
+a body gets its own kernel: that is one operation, and stays a kernel whatever happens around it."""
+
+TINY = 512
+"""XLA runs operations one after another if none of their arrays has more bytes than this."""
 
 LIBRARY_SIZE = 4096
 """XLA hands a reduction of this many elements to a library."""
@@ -56,7 +64,7 @@ def call(function: Callable[..., T], *args: Any) -> T:
     # XLA would move a constant into the kernel, and leave its argument unused.
     args = jax.tree.map(lax.optimization_barrier, args)
     outputs = lax.platform_dependent(
-        cpu=lambda: nesting.as_kernel(_with_arguments, function, nesting.IS_NEEDED, args),
+        cpu=lambda: _as_kernel(_with_arguments, function, NEEDS_NESTING, args),
         default=lambda: _with_arguments(function, False, args),
     )
     return lax.optimization_barrier(outputs)[0]
@@ -69,7 +77,7 @@ def call_if_it_fits(function: Callable[..., T], *args: Any) -> T:
 @functools.partial(cache.jit, static_argnums=(0, 1))
 def _with_arguments(function: Callable[..., T], nests: bool, args: Any) -> tuple[T, Any]:
     """An argument that is returned stays in use, whatever XLA simplifies."""
-    results = nesting.with_inner_kernels(function, *args) if nests else function(*args)
+    results = _with_inner_kernels(function, *args) if nests else function(*args)
     return lax.optimization_barrier((results, args))
 
 
@@ -98,3 +106,39 @@ def _is_plain(equation: JaxprEqn, max_matrix: int) -> bool:
         limit = max_matrix if name == "dot_general" else LIBRARY_SIZE
         return all(isinstance(size, int) and size < limit for size in sizes)
     return name in primitives.IN_A_KERNEL
+
+
+def _as_kernel(jitted: Callable[..., T], *args: Any) -> T:
+    """`jitted(*args)`, marked as one kernel. None of its results may be an argument unchanged."""
+    return set_xla_metadata(jitted(*args), xla_cpu_small_call="true", inlineable="false")
+
+
+def _with_inner_kernels(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, with a kernel for the body of each loop and branch that needs one."""
+    return jaxprs.call_rewritten(lambda: function(*args), _nested)
+
+
+def _nested(body: Any) -> Any:
+    def change(equation: JaxprEqn) -> JaxprEqn:
+        is_control = equation.primitive.name in primitives.CONTROL_FLOW
+        return jaxprs.rewrite_bodies(equation, _as_one_call if is_control else _nested)
+
+    return jaxprs.rewrite(body, change)
+
+
+def _as_one_call(closed: Any) -> Any:
+    jaxpr = jaxprs.opened(closed := _nested(closed))
+    if len(jaxpr.eqns) < 2 or not any(map(_has_large_array, jaxprs.equations(jaxpr))):
+        return closed
+
+    @jax.jit
+    def body(*args: Any) -> list[Any]:
+        return lax.optimization_barrier(jax.core.eval_jaxpr(jaxpr, closed.consts, *args))
+
+    return jax.make_jaxpr(functools.partial(_as_kernel, body))(*closed.in_avals)
+
+
+def _has_large_array(equation: JaxprEqn) -> bool:
+    kinds: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    sizes = [math.prod(kind.shape) * kind.dtype.itemsize for kind in kinds]
+    return any(not isinstance(size, int) or size > TINY for size in sizes)

@@ -28,9 +28,10 @@ def total(terms: jax.Array) -> jax.Array:
 
 
 def short_gram(rows: jax.Array) -> jax.Array | None:
-    """rows·rowsᵀ with one row in each slot of a register, if they are few and short enough."""
+    """rows·rowsᵀ with one row in each slot of a register, if they fill it and are short."""
     size, length = rows.shape
-    if not (size <= SIMD_SIZE // 2 and length <= MAX_ROWS and kernel.is_on_one_cpu()):
+    fills_a_register = SIMD_SIZE // 4 < size <= SIMD_SIZE // 2
+    if not (fills_a_register and length <= MAX_ROWS and kernel.is_on_one_cpu()):
         return None
     columns = lax.optimization_barrier(jnp.pad(rows.T, ((0, 0), (0, SIMD_SIZE // 2 - size))))
     products = jnp.sum(columns[:, :size, None] * columns[:, None], axis=0)
