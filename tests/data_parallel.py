@@ -144,6 +144,41 @@ def separate_problems(form):
         np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+def any_collective_keeps_the_devices_in_step(form):
+    """Each has its own problem, and needs its own number of trials."""
+    ring = [(i, (i + 1) % 4) for i in range(4)]
+
+    def passed_on(grad, _):
+        return jnp.where(lax.ppermute(grad, "d", ring) < np.inf, grad, 0)
+
+    def run(x, y):
+        start, loss = 0 * x[0], functools.partial(own_loss, x=x, y=y)
+        shared = optax.chain(optax.stateless(passed_on), optax.lbfgs(linesearch=None))
+        return [
+            jaxwolfe.minimize(lambda w: loss(w) + 0 * lax.ppermute(y, "d", ring)[0], start),
+            jaxwolfe.minimize(loss, start, stop=lambda info: lax.pmax(info.value, "d") < 0),
+            jaxwolfe.minimize(loss, start, solver=jaxwolfe.from_optax(shared)),
+        ]
+
+    for fit in on_devices(form, run):
+        expected = [np.linalg.lstsq(x, y)[0] for x, y in zip(X, Y, strict=True)]
+        np.testing.assert_allclose(fit.params, expected, atol=1e-2)
+        assert fit.success.all() and np.ptp(fit.num_evals) > 0
+
+
+def mistakes_are_no_success(form):
+    def run(x, y):
+        own_starts = jaxwolfe.minimize(shared_loss, x[0], args=(x, y))
+        loss = functools.partial(own_loss, x=x, y=y)
+        chain = optax.chain(optax.sgd(1.0), jaxwolfe.strong_wolfe())
+        unaveraged = [loop(opt, loss, START, 5)[0] for opt in (chain, jaxwolfe.armijo_adam(9))]
+        return own_starts, unaveraged
+
+    fit, unaveraged = on_devices(form, run)
+    assert (fit.status == jaxwolfe.Status.NON_FINITE).all() and not np.any(unaveraged)
+    np.testing.assert_allclose(fit.params, X[:, 0], rtol=1e-6)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 4)
     form, *names = sys.argv[1:]

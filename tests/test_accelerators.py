@@ -170,3 +170,18 @@ def test_the_accessor_that_jax_means_to_delete_is_not_needed(monkeypatch):
     assert minimize(loss, 0.0, args=(data,), l1=0.1).success
     forward = jaxwolfe.forward_mode(lambda x: jnp.sum((x - data) ** 2))
     assert minimize(forward, 0.0, solver=jaxwolfe.from_optax(optax.sgd(1.0))).success
+
+
+@pytest.mark.parametrize("solver", [jaxwolfe.ssbroyden(), jaxwolfe.kron_lbfgs()])
+def test_a_program_for_a_tpu_names_no_algorithm_that_it_lacks(solver):
+    def solve(start):
+        matrix = np.tri(40, dtype="float32")
+        return jaxwolfe.minimize(
+            lambda w: jnp.sum(jnp.cosh(matrix @ w)), start, solver=solver
+        ).params
+
+    text = jax.export.export(jax.jit(solve), platforms=["tpu"])(np.ones(40, "f4")).mlir_module()
+    products = [
+        line for line in text.splitlines() if "dot_general" in line and " = stablehlo" in line
+    ]
+    assert products and all("HIGHEST" in line and "algorithm" not in line for line in products)

@@ -184,3 +184,9 @@ def test_an_option_out_of_range(name, value):
     found, _, statuses = jax.jit(lambda v: train(jaxwolfe.armijo_adam(**{name: v})))(value)
     np.testing.assert_array_equal(found, START)
     assert np.all(statuses == Status.STALLED)
+
+
+def test_steps_beyond_the_length_of_the_run_say_so():
+    opt, batches = jaxwolfe.armijo_adam(10), jnp.ones(14)
+    statuses = train(opt, lambda w, batch: jnp.cosh(w - batch), jnp.zeros(()), batches)[2]
+    assert (statuses == jaxwolfe.Status.MAX_ITERS).tolist() == [False] * 10 + [True] * 4

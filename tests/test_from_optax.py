@@ -158,3 +158,51 @@ def test_a_projection_beside_a_mask_freezes_nothing():
     )
     assert fit.success
     np.testing.assert_allclose(fit.params, [1, 2, 1], atol=1e-6)
+
+
+FREEZE = optax.freeze({"w": False, "b": True})
+
+
+@pytest.mark.parametrize(
+    "direction",
+    [optax.adam(1.0), pytest.param(optax.sgd(0.1, momentum=0.9), marks=pytest.mark.slow)],
+)
+def test_a_leaf_whose_gradient_is_frozen_stays(direction, float32):
+    fit = minimize(loss, START, solver=from_optax(optax.chain(FREEZE, direction)))
+    assert fit.success and fit.params["b"] == 1
+    np.testing.assert_allclose(fit.params["w"], np.linalg.lstsq(X, Y - 1)[0], atol=1e-3)
+
+
+def test_a_solve_never_leaves_the_span_of_its_direction():
+    centred = optax.stateless(lambda grad, _: grad.mean() - grad)
+    fit = minimize(
+        lambda x: jnp.sum((x - np.arange(3)) ** 2), np.zeros(3), solver=from_optax(centred)
+    )
+    np.testing.assert_allclose(fit.params, [-1, 0, 1], atol=1e-9)
+    assert fit.status == Status.STALLED
+
+
+@pytest.mark.parametrize("options", [{}, {"gtol": 1e-6, "verify": False}])
+def test_there_is_no_success_beyond_a_projection(options):
+    solver = from_optax(optax.chain(optax.sgd(1.0), optax.keep_params_nonnegative()))
+
+    def solve(start, target):
+        return minimize(lambda x: (x - target) ** 2, start, solver=solver, **options)
+
+    starts = np.array([0.01, 0.1, 1, 5] * 2)
+    fits = jax.vmap(solve)(starts, np.repeat([-1.0, 2], 4))
+    assert not np.any(fits.success & (fits.params < 0)) and fits.success[4:].all()
+
+
+@pytest.mark.parametrize(
+    "direction",
+    [
+        optax.rprop(0.1),
+        pytest.param(optax.contrib.adopt(1.0), marks=pytest.mark.slow),
+        pytest.param(optax.adam(optax.linear_schedule(0, 1, 10)), marks=pytest.mark.slow),
+    ],
+)
+def test_a_direction_that_begins_with_zeros_trains(direction):
+    least = loss({"w": EXACT[:3], "b": EXACT[3]})
+    assert loss(in_a_loop(from_optax(direction), 100)) < 1.001 * least
+    assert minimize(loss, START, solver=from_optax(direction), max_iters=100).value < 1.001 * least

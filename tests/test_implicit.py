@@ -203,3 +203,27 @@ def test_where_no_second_derivative_exists_the_error_says_what_to_change(float32
         jax.eval_shape(jax.grad(lambda c: decay_rate(integrate, c).params), 1.3)
     slope = jax.jit(jax.grad(lambda c: decay_rate(integrate, c).value))(1.3)
     assert slope == pytest.approx(0, abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_derivative_that_a_rounded_gram_matrix_spoils_is_nan(float32):
+    rng, conditions = np.random.default_rng(0), np.repeat([1e2, 1e5, 1e6], 40)
+
+    def basis(rows):
+        return np.linalg.qr(rng.normal(size=(rows, 4)))[0]
+
+    x = np.float32([basis(50) * np.geomspace(1, k**-0.5, 4) @ basis(4) for k in conditions])
+    y = np.float32(x.sum(2) + 1e-3 * rng.normal(size=(120, 50)))
+
+    def solve(ridge, x, y):
+        def loss(w):
+            return w @ (x.T @ x) @ w / 2 - (x.T @ y) @ w + ridge * w @ w / 2
+
+        fit = jaxwolfe.minimize(loss, jnp.zeros(4))
+        return fit.params, fit.success
+
+    found, success = jax.jit(jax.vmap(jax.jacfwd(solve, has_aux=True), (None, 0, 0)))(0.0, x, y)
+    pairs = zip(x.astype(float), y, strict=True)
+    true = np.array([-np.linalg.solve(x.T @ x, np.linalg.lstsq(x, y)[0]) for x, y in pairs])
+    errors = np.linalg.norm(found - true, axis=1) / np.linalg.norm(true, axis=1)
+    assert np.all(errors[:40] < 1e-3) and not np.any(success & (errors > 0.05))

@@ -477,3 +477,32 @@ ZONED = pandas.date_range("2024-01-01", periods=12, freq="h", tz="UTC")
 def test_times_with_a_zone_get_the_error_of_other_times(times):
     with pytest.raises(TypeError, match="x must be numbers.*Subtract a start"):
         curve_fit(lambda p, t: p[0] * jnp.ravel(t) + p[1], times, INDEX, jnp.ones(2))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        line,
+        lambda p, t: p[0] * (t - jnp.mean(t)) + p[1],
+        lambda p, t: p[0] * (t / 3600) + p[1],
+        lambda p, t: line(p, t[:, None])[:, 0],
+    ],
+)
+def test_times_that_reach_jax_with_their_origin_are_refused(model):
+    with pytest.raises(ValueError, match="x has numbers near 1.7e.09.*Subtract an origin"):
+        curve_fit(model, 1.7e9 + 10 * np.arange(60), np.arange(60), np.zeros(2))
+
+
+def test_a_masked_x_that_would_reach_other_points_is_no_success():
+    x = np.ma.masked_equal([0.0, 1, -999, 3, 4, 5], -999)
+    y = 2 * (np.arange(6) - x.mean()) + 1
+    assert not curve_fit(lambda p, x: line(p, x - x.mean()), x, y, [1, 0]).success
+    fit = curve_fit(lambda p, x: line(p, x - np.nanmean(x)), x, y, [1, 0])
+    np.testing.assert_allclose(fit.params, [2, 1], rtol=1e-5)
+
+
+def test_an_unsigned_start_moves_beside_a_key_that_does_not():
+    start = {"image": np.array([100, 400], "u2"), "gain": 1.0, "key": jax.random.PRNGKey(0)}
+    fit = minimize(lambda p: jnp.sum((p["image"] - 50) ** 2) + (p["gain"] - 2) ** 2, start)
+    np.testing.assert_allclose(fit.params["image"], 50, rtol=1e-6)
+    assert fit.params["key"] is start["key"]

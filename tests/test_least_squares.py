@@ -199,3 +199,19 @@ MISTAKES = {
 def test_mistake(message):
     with pytest.raises(ValueError, match=message):
         curve_fit(**{"model": decay, "x": T, "y": T, "params": START} | MISTAKES[message])
+
+
+def test_a_bound_does_not_shrink_the_errors():
+    x = np.linspace(0, 1, 20)
+    design, y = np.c_[x, np.ones(20)], x - 0.02
+    expected = 0.1 * np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
+    fit = jaxwolfe.curve_fit(lambda p, x: p[0] * x + p[1], x, y, [1, 1], sigma=0.1, lower=0.0)
+    assert fit.params[1] == 0
+    np.testing.assert_allclose(fit.standard_errors, expected)
+
+    def errors(**bounds):
+        loss = lambda p: jnp.sum((design @ p - y) ** 2) / 0.02  # noqa: E731
+        return jaxwolfe.standard_errors(loss, fit.params, lower=0.0, **bounds)
+
+    np.testing.assert_allclose(errors(), expected)
+    np.testing.assert_allclose(errors(upper=[None, 0]), [0.1 / np.linalg.norm(x), 0])

@@ -319,3 +319,16 @@ def count_calls(**options):
 def test_a_padded_sweep_calls_back_once_for_each_problem(devices, chunk_size):
     mesh = jax.sharding.Mesh(jax.devices(), "d") if devices else None
     assert count_calls(mesh=mesh, workers=2, chunk_size=chunk_size) == dict.fromkeys(range(7), 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, sweep])
+def test_a_float64_array_that_a_custom_rule_closes_over_may_change(wrap):
+    target = np.ones(3)
+    loss = jax.custom_jvp(lambda w: jnp.sum((w - target) ** 2))
+    loss.defjvp(lambda w, change: (loss(*w), jnp.sum(2 * (w[0] - target) * change[0])))
+    for level in 1, 2:
+        target.fill(level)
+        assert jax.grad(lambda x: jnp.sum(x * target))(1.0) == 3 * level
+        found = wrap(lambda start: minimize(loss, start).params)(np.zeros((1, 3), "f4"))
+        np.testing.assert_allclose(found, level, rtol=1e-6)

@@ -68,8 +68,8 @@ def armijo_adam(
     NaN or infinite loss or gradient is skipped, with the status `NON_FINITE`.
 
     Args:
-        num_steps: The length of the run. The steps fall linearly to 0 over that many, and are 0
-            afterwards. Give it if you can: without decay, noise keeps the loss higher.
+        num_steps: The length of the run. The steps fall linearly to 0 over that many. Later ones
+            are 0, with the status `MAX_ITERS`. Without this decay, noise keeps the loss higher.
         b1: The decay rate of the momentum.
         b2: The decay rate of the mean square of the gradients, as in Adam.
 
@@ -165,6 +165,8 @@ def _step(
     share = (1 - b1) * gauges.multiplier(b1, count)
     velocity = vectors.add_scaled(vectors.scale(b1, state.velocity), share, step)
     own = curvature(step, search.value)
+    status = jnp.where(count >= options["num_steps"], code(Status.MAX_ITERS), search.info.status)
+    search = search._replace(info=search.info._replace(status=status))
     onward = ArmijoAdamState(
         count=optax.safe_increment(state.count),
         nu=nu,

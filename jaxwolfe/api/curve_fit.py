@@ -16,7 +16,7 @@ from jaxwolfe.fitting import measurements, overflow, pointwise
 from jaxwolfe.fitting.errors import fit_errors
 from jaxwolfe.fitting.flat import flatten
 from jaxwolfe.fitting.losses import Poisson
-from jaxwolfe.inputs import conversion, tables, trees
+from jaxwolfe.inputs import conversion, narrowing, tables, trees
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
 from jaxwolfe.objective.calls import Call, trace_objective
@@ -53,7 +53,7 @@ def curve_fit(
         **options: Those of `least_squares`, but for `args` and `has_aux`.
 
     Returns:
-        The fit. The error of a parameter is 0 on a bound, and ∞ if the data do not determine it.
+        The fit. The error of a parameter is ∞ if the data do not determine it.
             All errors are ∞ if the fit failed more than a standard error from the minimum.
 
     Examples:
@@ -77,7 +77,7 @@ def curve_fit(
     spread = sigma if type(sigma) is float else measured.sigma
     spread = conversion.as_floats(spread, dtype) if trees.is_array(spread) else spread
 
-    x = jax.tree.map(lambda x: measurements.without_gaps(x, measured.where), tables.read(x, dtype))
+    x = tables.read(x, dtype)
     # Inside `shard_map`, the trace must already vary wherever the whole fit will.
     arrays, rest = trees.split(x, trees.is_inexact_array)
     x = rest.fill(mesh_axes.vary(arrays, mesh_axes.varying_axes(measured.where)))
@@ -97,6 +97,7 @@ def curve_fit(
         measurements.explain_times(x)
         error.add_note(scipy_habits.MODEL)
         raise
+    narrowing.check_traced("x", jax.tree.leaves(x), traced.data)
     wraps = overflow.check(traced.jaxpr, traced.data, x)
 
     def fit(arrays: Any) -> FitResult:

@@ -33,9 +33,9 @@ def covariance(
 ) -> jax.Array:
     """The inverse Hessian of a negative log-likelihood at its minimum.
 
-    A parameter on a bound has variance 0. One that the data do not determine, as far as the dtype
-    can tell, has an infinite row and column. The whole matrix is infinite if `params` is no
-    minimum: if the Hessian is not positive definite, or a minimum is over a standard error away.
+    A bound does not shrink it, but two equal bounds give a variance of 0. A parameter that the data
+    do not determine has an infinite row and column. The whole matrix is infinite if the Hessian is
+    not positive definite, or a minimum is over a standard error away.
 
     Args:
         fun: `fun(params, *args)` returns the negative log-likelihood: a sum, not a mean.
@@ -95,26 +95,32 @@ def _covariance(
     of_vector = lambda x, *args: fun(flat.params(x), *args)  # noqa: E731
     leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
     objective, (x,), _ = trace_objective(call._replace(fun=of_vector), leaves, skeleton)
-    return _inverse_hessian(objective, x, flat.on_a_bound), flat
+    return _inverse_hessian(objective, x, *flat.held()), flat
 
 
 @differentiable()
-def _inverse_hessian(objective: Objective, x: jax.Array, fixed: jax.Array) -> jax.Array:
+def _inverse_hessian(
+    objective: Objective, x: jax.Array, on_a_bound: jax.Array, fixed: jax.Array
+) -> jax.Array:
     product = objective.hessian_product([x])
     hessian = checked_solve.matrix_of(lambda v: product([v])[0], x)
     found = dense.covariance(hessian, fixed)
-    is_near = _is_near_minimum(*jax.lax.stop_gradient((objective, x, hessian, found)))
+    is_near = _is_near_minimum(*jax.lax.stop_gradient((objective, x, hessian, found)), on_a_bound)
     return jnp.where(is_near | fixed[:, None] | fixed[None], found, jnp.inf)
 
 
 def _is_near_minimum(
-    objective: Objective, x: jax.Array, hessian: jax.Array, covariance: jax.Array
+    objective: Objective,
+    x: jax.Array,
+    hessian: jax.Array,
+    covariance: jax.Array,
+    on_a_bound: jax.Array,
 ) -> Flag:
     """Whether Newton's step is at most one standard error long, or its gain is only rounding."""
     point, counts = objective.evaluate([x]), jnp.diagonal(covariance)
     assert point.grad is not None
     counts, eps = jnp.isfinite(counts) & (counts != 0), vectors.epsilon([x, point.value])
-    grad = jnp.where(counts, point.grad[0], 0)
+    grad = jnp.where(counts & ~on_a_bound, point.grad[0], 0)
     step = dense.times(jnp.where(counts[:, None] & counts[None], covariance, 0), grad)
     last_places = jnp.where(counts, jnp.diagonal(hessian) * (eps * x) * (eps * x), 0)
     rounding = eps**0.5 * jnp.abs(point.value).astype(x.dtype) + ROUNDING * jnp.sum(last_places)

@@ -11,6 +11,7 @@ from jaxwolfe.api import arguments, scipy_habits
 from jaxwolfe.api.linesearches import method_of
 from jaxwolfe.api.results import MinimizeResult
 from jaxwolfe.api.transformation import LineSearch
+from jaxwolfe.backend import collectives
 from jaxwolfe.backend.products import at_full_precision
 from jaxwolfe.common import Option, PyTree, check_function
 from jaxwolfe.engine.run import check_width
@@ -114,6 +115,11 @@ def solve(
     call = Call(whole, args, {}, has_aux=True, order=0)
     leaves, skeleton = trees.split_params(flat.x, promote_integers=False)
     traced, leaves, aux = trace_objective(call, leaves, skeleton, (method, limits, flat.box))
+    if collectives.lockstep_axes(traced.jaxpr):
+        raise ValueError(
+            "The model of a fit cannot use a collective such as pmean. Shard the data and use "
+            "jax.jit, or pass the sum of squares to minimize."
+        )
     objective = Squares.split(traced, loss).tagged(leaves, order=1)
     rule = (GaussNewton if objective.is_dense else MatrixFree)(height=objective.height)
     problem = arguments.solve_problem(objective, leaves, flat.box, rule, method, limits)

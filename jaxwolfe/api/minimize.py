@@ -14,7 +14,7 @@ from jaxwolfe.backend.transforms import is_staging
 from jaxwolfe.common import Option, PyTree
 from jaxwolfe.engine.run import check_width
 from jaxwolfe.inputs import trees
-from jaxwolfe.inputs.bounds import read_box, with_frozen
+from jaxwolfe.inputs.bounds import read_box
 from jaxwolfe.l1 import penalty
 from jaxwolfe.l1.penalty import run_penalised
 from jaxwolfe.loops import curvature as curvatures
@@ -122,12 +122,11 @@ def minimize(
         width=width,
     )
     rule, method = parts_of(chosen)
-    rule = rule.for_params(leaves, skeleton)
     problem = arguments.solve_problem(
         objective,
         leaves,
-        with_frozen(box, leaves, rule.frozen(leaves)),
-        rule,
+        box,
+        rule.for_params(leaves, skeleton),
         method,
         limits,
         verifies=bool(verify),

@@ -14,8 +14,9 @@ import optax
 from jaxwolfe.api import arguments, by_hand
 from jaxwolfe.api.arguments import Bounds, Request
 from jaxwolfe.api.state import LineSearchInfo, LineSearchState
-from jaxwolfe.backend import mesh_axes
-from jaxwolfe.common import Leaves, PyTree, Scalar, select
+from jaxwolfe.backend import collectives, mesh_axes
+from jaxwolfe.backend.branches import seldom
+from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, select
 from jaxwolfe.inputs import conversion, trees
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
@@ -252,11 +253,31 @@ def _check_is_averaged(objective: Objective, gradient_axes: mesh_axes.Axes) -> N
         )
 
 
+def _unless_foreign(request: Request, is_first: Flag) -> Leaves:
+    """The direction, or NaN if at a first step the given gradient is not that of the loss.
+
+    Under `pmap`, that is the only sign of a gradient that is averaged while the loss is not.
+    """
+    fixed = jax.lax.stop_gradient(request)
+    inside = fixed.params if fixed.box is None else fixed.box.clip(fixed.params)
+    is_first &= vectors.distance(inside, fixed.params) == 0
+
+    def differs() -> Flag:
+        own = fixed.objective.evaluate(inside).grad
+        most = 4 * vectors.epsilon([own, fixed.objective.value_type]) ** 0.5 * vectors.norm(own)
+        return vectors.norm(vectors.subtract(own, fixed.grad)) > most
+
+    is_foreign = seldom(fixed.objective.on_any_device(is_first), differs, jnp.zeros((), bool))
+    return [jnp.where(is_foreign & is_first, jnp.nan, leaf) for leaf in request.direction]
+
+
 @differentiable()
 def scale_by_search(request: Request, state: LineSearchState) -> tuple[Leaves, LineSearchState]:
     """Search along `request.direction`. Returns them times the step, and the new state."""
     method, dtype = request.method, request.method.c1.dtype
     history = jax.tree.map(lambda leaf: leaf.astype(dtype), state.history)
+    if request.grad is not None and collectives.users_unchecked_axes():
+        request = request._replace(direction=_unless_foreign(request, jnp.isinf(state.value)))
     stored_slope, doubts_grad = None, None
     stored_grad, structure = jax.tree.flatten(state.grad)
     if stored_grad and method.store_grad:

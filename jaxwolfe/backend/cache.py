@@ -20,9 +20,9 @@ MAX_PROGRAMS = 64
 ALIGNMENT = 64
 """A CPU device uses a buffer that starts at a multiple of this in place, with no second copy."""
 
-Check = Callable[[], bool]
-Functions = dict[Hashable, tuple[Any, Check]]
-"""The jitted function of an outermost call and those that its trace needed, by signature."""
+Functions = dict[Hashable, tuple[Any, Any]]
+"""By signature: the jitted function of an outermost call and those that its trace needed, each with
+the program that it was made for."""
 
 _outermost: contextvars.ContextVar[Functions | None] = contextvars.ContextVar("call", default=None)
 
@@ -36,17 +36,17 @@ def functions_of(signature: Hashable, staging: bool, problems: int) -> Functions
 class jit:
     """`jax.jit` for a function of positional arguments.
 
-    An argument may refer to Python code that a later transformation runs again. `validator` takes
-    the first argument, and returns a check of whether that code still does what it did.
+    If its first argument holds a program, `program_of` finds that. A later transformation may run
+    the program's Python code again, so it is reused only if that still does what it did.
     """
 
     def __init__(
         self,
         function: Callable[..., Any],
         static_argnums: tuple[int, ...] = (),
-        validator: Callable[[Any], Check] = lambda first: lambda: True,
+        program_of: Callable[[Any], Any] = lambda first: None,
     ) -> None:
-        self._function, self._static, self._validator = function, static_argnums, validator
+        self._function, self._static, self._program_of = function, static_argnums, program_of
 
     def __call__(self, *args: Any, variant: Hashable = None) -> Any:
         """Calls with different `variant`s share nothing."""
@@ -67,14 +67,16 @@ class jit:
             [None if i in static else a for i, a in enumerate(args)]
         )
         key = self, variant, *static.values(), structure, *map(jax.typeof, leaves)
-        functions = _outermost.get() if staging else None
-        if functions is None:
+        functions, program = _outermost.get() if staging else None, self._program_of(args[0])
+        if functions is None and program and program.is_fleeting:
+            functions = {}
+        elif functions is None:
             functions = functions_of(key, staging, 1 if staging else batch_size(leaves))
-            if key in functions and is_transforming() and not functions[key][1]():
+            kept = program and functions.get(key)
+            if kept and is_transforming() and not kept[1].is_unchanged():
                 functions.clear()
         if (found := functions.get(key)) is None:
-            jitted = jax.jit(_of_leaves(self._function, structure, static))
-            found = functions[key] = jitted, self._validator(args[0])
+            found = functions[key] = jax.jit(_of_leaves(self._function, structure, static)), program
         return found[0], functions, leaves
 
 

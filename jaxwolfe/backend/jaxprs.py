@@ -108,11 +108,15 @@ def rewrite_bodies(equation: JaxprEqn, change: Callable[[Any], Any]) -> JaxprEqn
     return equation if is_same else equation.replace(params=params)
 
 
-def call_rewritten(function: Callable[[], T], change: Callable[[Jaxpr], Jaxpr]) -> T:
-    """`function()`, with `change` applied to its jaxpr."""
+def traced(function: Callable[[], T]) -> tuple[Jaxpr, Callable[[Jaxpr], T]]:
+    """The jaxpr of `function`, and a way to get `function()` from that or from a rewrite of it."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    outputs = jax.core.eval_jaxpr(change(opened(closed)), closed.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    def call(jaxpr: Jaxpr) -> T:
+        outputs = jax.core.eval_jaxpr(jaxpr, closed.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return opened(closed), call
 
 
 def are_identical(new: Any, old: Any) -> bool:

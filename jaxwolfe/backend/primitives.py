@@ -18,8 +18,10 @@ _ARITHMETIC = _names("""
     shift_right_logical sign sin sinh sqrt square sub tan tanh xor""")
 
 ELEMENTWISE = _ARITHMETIC | _names("""
-    bessel_i0e bessel_i1e complex conj convert_element_type copy igamma igammac imag log2 nextafter
-    polygamma pvary real regularized_incomplete_beta stop_gradient zeta""")
+    acospi asinpi atan2pi atanpi bessel_i0e bessel_i1e bitcast_convert_type complex conj
+    convert_element_type copy cospi exp2m1 fma fmuladd igamma igammac imag log2 log2p1 nextafter
+    one_minus_square polygamma polynomial pvary real reduce_precision regularized_incomplete_beta
+    shift_right_arithmetic sinpi stop_gradient tanpi zeta""")
 """Each entry of the result depends only on the same entry of the operands."""
 
 KEEP_SIZE = _names("""
@@ -41,7 +43,7 @@ IN_A_KERNEL = _ARITHMETIC | _names("""
     bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy dynamic_slice
     dynamic_update_slice gather iota optimization_barrier pad pvary reshape reshard rev slice split
     squeeze stack stop_gradient tile transpose unstack
-    cond custom_jvp_call custom_vjp_call custom_vmap_call jit scan while""")
+    cond custom_jvp_call custom_vjp_call custom_vmap_call jit platform_index scan while""")
 """These need no library, at any size."""
 
 IN_A_KERNEL_IF_SMALL = _names("""

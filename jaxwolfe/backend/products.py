@@ -5,6 +5,7 @@ the right answer, and error bars would be far too small.
 
 Since JAX 0.12.2, a CPU does not vectorise a product with a vector at the precision "highest", and
 takes up to 40 times as long. One that names its algorithm is as precise, and stays quick.
+A TPU lacks those algorithms, so they are lowered for a CPU alone.
 """
 
 import functools
@@ -41,18 +42,27 @@ _ALGORITHMS = {
 }
 
 
-def full_precision(*operands: Any) -> Any:
-    """The `precision` at which a product of `operands` keeps all its digits, and is quick."""
-    dtype = operands[0].dtype
-    is_alike = all(operand.dtype == dtype for operand in operands)
-    return _ALGORITHMS.get(dtype, _HIGHEST) if is_alike and _is_highest_slow() else _HIGHEST
+def precise(product: Callable[..., jax.Array], *operands: jax.Array) -> jax.Array:
+    """`product(*operands, precision=...)`, with all its digits on any platform, and quick."""
+    highest = functools.partial(product, *operands, precision=_HIGHEST)
+    if (algorithm := _algorithm_for(operands)) is None or not _is_highest_slow():
+        return highest()
+    return platforms.choose(functools.partial(highest, precision=algorithm), highest)
 
 
 def quickened(function: Callable[[], T]) -> T:
-    """`function()`, with `full_precision` in place of "highest" for each product with a vector."""
+    """`function()`, where on a CPU each product with a vector names its algorithm."""
     if not _is_highest_slow() or jax.default_matmul_precision.value != "highest":
         return function()
-    return jaxprs.call_rewritten(function, _quickened)
+    jaxpr, call = jaxprs.traced(function)
+    if (quick := _quickened(jaxpr)) is jaxpr:
+        return call(jaxpr)
+    return platforms.choose(functools.partial(call, quick), functools.partial(call, jaxpr))
+
+
+def _algorithm_for(operands: Any) -> Any:
+    dtype, *others = {operand.dtype for operand in operands}
+    return None if others else _ALGORITHMS.get(dtype)
 
 
 def _is_highest_slow() -> bool:
@@ -69,12 +79,9 @@ def _rewrite(equation: JaxprEqn) -> JaxprEqn:
         return jaxprs.rewrite_bodies(equation, _quickened)
     kinds = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     has_vector = any(map(_is_vector, kinds[:2], *params["dimension_numbers"]))
-    if params["precision"] != (_HIGHEST, _HIGHEST) or not has_vector:
-        return equation
-    precision = full_precision(*kinds)
-    if precision is _HIGHEST:
-        return equation
-    return equation.replace(params=params | {"precision": precision})
+    algorithm = _algorithm_for(kinds)
+    is_slow = has_vector and params["precision"] == (_HIGHEST, _HIGHEST) and algorithm is not None
+    return equation.replace(params=params | {"precision": algorithm}) if is_slow else equation
 
 
 def _is_vector(kind: Any, summed: tuple[int, ...], batch: tuple[int, ...]) -> bool:

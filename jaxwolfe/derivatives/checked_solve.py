@@ -93,7 +93,10 @@ def _dense(product: Product, like: jax.Array, eps: float) -> Inverse:
         return jnp.sum(basis * shares[None], axis=1)
 
     def hidden_error(size: Scalar, extent: Scalar) -> Scalar:
-        return eps * size * vectors.largest(inverses)  # The target's own rounding, magnified.
+        # The target's own rounding is magnified. And a product that rounds by some share of a
+        # curvature comes from a matrix, such as XᵀX, that has lost many times as much.
+        scatter = vectors.largest((again - curvatures[None]) * inverses[None])
+        return eps * size * vectors.largest(inverses) + ROUNDING * scatter * extent
 
     scaled = _scaled(product, scale)
     checked = _refined(scaled, scale, vectors.largest(estimates), correct, hidden_error, eps)

@@ -4,13 +4,15 @@ The transformation is traced once for each call, so that whatever it closes over
 hyperparameter, becomes data that the lane pool can hand to a lane.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from jaxwolfe.backend import jaxprs, mesh_axes
+from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend.jaxprs import Jaxpr
 from jaxwolfe.common import Flag, Leaves, PyTree, pytree_class, select, static
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.inputs.trees import Skeleton
@@ -86,37 +88,42 @@ class Traced(Rule):
 
     has_curvature = False
     keeps_the_lead = True
+    is_users = True
 
-    def frozen(self, params: Leaves) -> list[Any]:
-        """Whole leaves whose updates depend on nothing, as under `optax.set_to_zero`.
+    @property
+    def jaxprs(self) -> list[Jaxpr]:
+        return [self.update.jaxpr]
 
-        If the transformation holds an array, that may be a mask. Then trial updates show which
-        entries it holds back, both ways: a projection holds one back in one direction only. A whole
-        leaf of zeros would not do, since a schedule may start at 0.
-        """
-        jaxpr, count = self.update.jaxpr, len(params)
-        facts: list[bool | None] = [True] * (len(jaxpr.invars) - len(self.update_data))
-        facts += [None] * len(self.update_data)
-        whole = [not flag for flag in jaxprs.propagate(jaxpr, facts, lambda *_: True)[:count]]
-        if not any(map(jnp.ndim, [*self.init_data, *self.update_data])):
-            return whole
-        params = jax.lax.stop_gradient(vectors.widen(params))
+    def resting(self, memory: Memory) -> Leaves:
+        return [leaf == 0 for leaf in memory.direction]
 
-        def moves(sign: float) -> Leaves:
-            grad = [jnp.full_like(leaf, sign) for leaf in params]
-            given = *params, *grad, *self._first_state(params), vectors.dot(grad, grad)
-            return [update != 0 for update in self.update(*given, *self.update_data)[:count]]
+    def allows(self, params: Leaves) -> Flag | bool:
+        """A long step can overrun a projection. Without a gradient, that moves once only."""
+        count, params = len(self.layout.shapes), vectors.widen(params)
+        if not self._reads(self.update.jaxpr.invars[:count]):
+            return True
 
-        moving = map(jnp.logical_or, moves(1), moves(-1))
-        return [flag or ~each & jnp.any(each) for flag, each in zip(whole, moving, strict=True)]
+        def drift(at: Leaves) -> Leaves:
+            given = *self._leaves(at), *self._leaves(vectors.zeros_like(at)), *self._first_state(at)
+            updates = self.update(*given, vectors.dot(at, at), *self.update_data)[:count]
+            return self.layout.pack(updates, at)
+
+        first, eps = drift(params), vectors.epsilon(params)
+        parts = zip(params, first, drift(list(map(jnp.add, params, first))), strict=True)
+        return ~vectors.any_of(
+            [(abs(b) <= 4 * eps * abs(x)) & (abs(a) > eps**0.5 * abs(x)) for x, a, b in parts]
+        )
 
     def blank(self, params: Leaves) -> Memory:
         due, starts_over = jnp.ones((), bool), jnp.ones((), bool)
         return Memory(self._first_state(params), vectors.zeros_like(params), due, starts_over)
 
     def learn(self, memory: Memory, pair: SecantPair, forget: Flag, step: Step | None) -> Memory:
+        # An update of 0, as at the start of a warm-up, is no failure: the next may move.
+        has_rested = ~vectors.any_of([leaf != 0 for leaf in memory.direction])
         return memory._replace(
-            is_due=memory.is_due | pair.taken | forget, starts_over=memory.starts_over | forget
+            is_due=memory.is_due | pair.taken | forget | has_rested,
+            starts_over=memory.starts_over | (forget & ~has_rested),
         )
 
     def turn(self, memory: Memory, context: Context) -> tuple[Memory, PyTree]:
@@ -139,11 +146,15 @@ class Traced(Rule):
     def _leaves(self, vector: Leaves) -> Leaves:
         return unpacked(vector, self.layout.shapes)
 
+    def _reads(self, inputs: Sequence[Any]) -> bool:
+        read = {id(atom) for equation in self.update.jaxpr.eqns for atom in equation.invars}
+        return not read.isdisjoint(map(id, inputs))
+
     def _value(self, context: Context, place: int) -> jax.Array:
         """The input of `update` at `place`. An Optax loop need not pass one that is not read."""
-        jaxpr, like = self.update.jaxpr, vectors.dot(context.grad, context.grad)
+        like = vectors.dot(context.grad, context.grad)
         if context.value is not None:
             return jnp.zeros_like(like) + jnp.asarray(context.value, like.dtype)
-        if any(atom is jaxpr.invars[place] for eqn in jaxpr.eqns for atom in eqn.invars):
+        if self._reads([self.update.jaxpr.invars[place]]):
             raise TypeError("This direction reads the loss. Pass it to update as value=.")
         return like

@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxwolfe.backend import mesh_axes
 from jaxwolfe.backend.branches import seldom
-from jaxwolfe.backend.products import full_precision
+from jaxwolfe.backend.products import precise
 from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions import two_loop
 from jaxwolfe.directions.rule import Context, Rule, Step
@@ -207,7 +207,7 @@ def _running_mean(old: jax.Array, new: jax.Array) -> jax.Array:
 def _contractions(leaf: jax.Array, like: PerAxis) -> PerAxis:
     def over_the_others(axis: int) -> jax.Array:
         others = [other for other in range(leaf.ndim) if other != axis]
-        return jnp.tensordot(leaf, leaf, (others, others), precision=full_precision(leaf))
+        return precise(functools.partial(jnp.tensordot, axes=(others, others)), leaf, leaf)
 
     return [None if matrix is None else over_the_others(axis) for axis, matrix in enumerate(like)]
 
@@ -216,7 +216,7 @@ def _rotated(leaf: jax.Array, bases: PerAxis) -> jax.Array:
     """`leaf` in the coordinates of `bases`."""
     for axis, basis in enumerate(bases):
         if basis is not None:
-            turned = jnp.tensordot(leaf, basis, (axis, 0), precision=full_precision(leaf, basis))
+            turned = precise(functools.partial(jnp.tensordot, axes=(axis, 0)), leaf, basis)
             leaf = jnp.moveaxis(turned, -1, axis)
     return leaf
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxwolfe.backend.jaxprs import Jaxpr
 from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, pytree_class
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
@@ -75,13 +76,12 @@ class Rule:
     knows_curvature: ClassVar[bool] = False
     """Whether `has_converged` rests on the true curvature, and so needs no measurement."""
 
+    is_users: ClassVar[bool] = False
+    """Whether the direction is the user's own. A solve then moves along nothing else."""
+
     def for_params(self, params: Leaves, skeleton: Skeleton) -> "Rule":
         """This rule for one pytree of parameters, if it needs to know the tree."""
         return self
-
-    def frozen(self, params: Leaves) -> list[Any]:
-        """For each leaf, a flag or flags for what the rule never moves. Nothing else may then."""
-        return []
 
     @property
     def label_suffix(self) -> str:
@@ -108,6 +108,19 @@ class Rule:
         return memory, self.direction(memory, context)
 
     # The rest is for `minimize`, and most rules need none of it.
+
+    @property
+    def jaxprs(self) -> list[Jaxpr]:
+        """The user's code in the rule."""
+        return []
+
+    def resting(self, memory: Any) -> Leaves:
+        """Which components the last direction leaves alone, if the rule `is_users`."""
+        raise NotImplementedError
+
+    def allows(self, params: Leaves) -> Flag | bool:
+        """Whether a solve may succeed at `params`."""
+        return True
 
     def mend(self, memory: Any) -> Any:
         """A finite memory from outside, made such that forgetting it leaves no harm."""

@@ -10,18 +10,18 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxwolfe.backend import mesh_axes
+from jaxwolfe.backend.collectives import SWEEP_AXIS
 from jaxwolfe.common import PyTree, is_traced
 from jaxwolfe.engine import shares
 from jaxwolfe.tracing.program import Program
 from jaxwolfe.tracing.reuse import Whole, differentiable
 
-_AXIS = "jaxwolfe_sweep"
-_DEALT = PartitionSpec(None, _AXIS)
+_DEALT = PartitionSpec(None, SWEEP_AXIS)
 """The sharding of an array of shape (rounds, devices, ...)."""
 
 
 def ring_of(mesh: Mesh | None) -> Mesh:
-    return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), (_AXIS,))
+    return Mesh(np.ravel(jax.devices() if mesh is None else mesh.devices), (SWEEP_AXIS,))
 
 
 def inside(ring: Mesh) -> AbstractMesh:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from jaxwolfe.backend import cache, collectives, mesh_axes, platforms
 from jaxwolfe.backend.cpu import kernel
+from jaxwolfe.backend.jaxprs import Jaxpr
 from jaxwolfe.common import Flag, Leaves, PyTree, pytree_class
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Objective, Point
@@ -26,9 +27,19 @@ class Problem:
     """The fields that a `vmap` around the user's loop comes to map, whatever it maps at first."""
 
     @property
+    def other_jaxprs(self) -> list[Jaxpr]:
+        """The user's code in the loop, besides the objective."""
+        return []
+
+    @property
     def has_effects(self) -> bool:
-        """Whether the user's code in the loop calls the host or a collective."""
-        return bool(self.objective.jaxpr.effects)
+        """Whether the user's code calls the host or a collective."""
+        users = self.objective.jaxpr, *self.other_jaxprs
+        return any(jaxpr.effects or collectives.named_axes(jaxpr) for jaxpr in users)
+
+    @property
+    def lockstep_axes(self) -> mesh_axes.Axes:
+        return collectives.lockstep_axes(self.objective.jaxpr, self.other_jaxprs)
 
     def start(self) -> Any:
         """The state before the first iteration. It must not evaluate the objective."""
@@ -80,14 +91,14 @@ def run_plainly(problem: Problem, state: Any = None) -> PyTree:
 @cache.jit
 def _advance(problem: Problem, state: Any, point: Point) -> Any:
     # Devices that communicate are like lanes: one that is done goes on until all are.
-    is_alone = not collectives.lockstep_axes(problem.objective.jaxpr)
+    is_alone = not problem.lockstep_axes
     # At each branch an accelerator waits for the host, which costs more than the work it skips.
     return problem.advance(state, point, is_alone and (platforms.is_cpu() or problem.has_effects))
 
 
 def _loop(problem: Problem, state: Any, advance: Callable[[Problem, Any, Point], Any]) -> PyTree:
     state = mesh_axes.while_loop(
-        lambda state: problem.objective.on_any_device(~problem.done(state)),
+        lambda state: collectives.on_any_device(~problem.done(state), problem.lockstep_axes),
         lambda state: advance(problem, state, problem.evaluate(state)),
         started(problem) if state is None else state,
         problem.objective.axes,

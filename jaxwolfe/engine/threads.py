@@ -84,7 +84,7 @@ def run(
     return jax.device_put([_joined(leaves)[:size] for leaves in zip(*found, strict=True)])
 
 
-_run_share = cache.jit(shares.run, static_argnums=(0,))
+_run_share = cache.jit(shares.run, static_argnums=(0,), program_of=lambda program: program)
 
 
 def _joined(chunks: tuple[Any, ...]) -> Any:

@@ -84,7 +84,7 @@ def _measure(problem: Problem, mapped: Problem) -> _Bytes:
         own=max(1, *(size for size, _ in own)),
         all_own=sum(size * count for size, count in own),
         shared=sum(_bytes(v.aval) for v, flag in zip(variables, varies, strict=True) if not flag),
-        state=sum(map(_bytes, jax.tree.leaves(jax.eval_shape(started, problem)))),
+        state=sum(map(_bytes, jax.tree.leaves(jax.eval_shape(lambda: started(problem))))),
     )
 
 

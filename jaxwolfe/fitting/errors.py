@@ -28,13 +28,13 @@ def fit_errors(
 
     The errors are not the roots of the covariance, which may be out of range where they are not.
     """
-    x, fixed = flat.x, flat.on_a_bound
+    x = flat.x
     dense.check_covariance_fits(x, "Use least_squares, which gives no errors.")
     function = lambda x: (as_one_vector(fun(flat.params(x))), None)  # noqa: E731
     outputs, columns, _ = jacobian.linearise(model, function, x)
     columns = jacobian.mended(function, x, outputs, columns, flat.box)
     estimate = None if noise_is_known else points
-    errors, covariance = _errors(loss, outputs, columns, x, fixed, success, estimate)
+    errors, covariance = _errors(loss, outputs, columns, x, *flat.held(), success, estimate)
     return flat.skeleton.fill_only(flat.leaves(errors)), covariance
 
 
@@ -43,6 +43,7 @@ def _errors(
     outputs: jax.Array,
     columns: jax.Array,
     x: jax.Array,
+    on_a_bound: jax.Array,
     fixed: jax.Array,
     success: Flag,
     points: Any,
@@ -58,7 +59,7 @@ def _errors(
         unknown |= ~fixed & (spare <= 0)
     units = reciprocal(lengths)
     slopes = loss.slopes(outputs) * reciprocal(noise).astype(outputs.dtype)
-    grad = jnp.where(fixed, 0, units * dense.times(columns, slopes).astype(x.dtype))
+    grad = jnp.where(on_a_bound, 0, units * dense.times(columns, slopes).astype(x.dtype))
     is_near = success | (jnp.sum(grad * dense.times(shape, grad)) <= 1)
     unknown |= ~fixed & ~is_near
 

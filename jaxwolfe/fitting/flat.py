@@ -28,11 +28,10 @@ class Flat(NamedTuple):
     def params(self, x: jax.Array) -> PyTree:
         return self.skeleton.fill(self.leaves(x))
 
-    @property
-    def on_a_bound(self) -> jax.Array:
-        if self.box is None:
-            return jnp.zeros(self.x.shape, bool)
-        return (self.x == self.box.lower[0]) | (self.x == self.box.upper[0])
+    def held(self) -> tuple[jax.Array, jax.Array]:
+        """Which unknowns are on a bound, and which are fixed by two equal bounds."""
+        low, high = (-jnp.inf, jnp.inf) if self.box is None else (b[0] for b in self.box[:2])
+        return (self.x == low) | (self.x == high), (self.x == low) & (self.x == high)
 
 
 def flatten(params: PyTree, lower: PyTree, upper: PyTree) -> Flat:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwolfe.common import PyTree, is_traced
-from jaxwolfe.inputs import conversion, narrowing, trees
+from jaxwolfe.inputs import conversion, narrowing
 
 
 class Measured(NamedTuple):
@@ -95,13 +95,3 @@ def explain_times(x: PyTree) -> None:
         is_on_host = hasattr(leaf, "__array__") and not isinstance(leaf, jax.Array)
         if is_on_host and conversion.holds_times(np.asarray(leaf)):
             conversion.as_array("x", leaf)
-
-
-def without_gaps(x: Any, where: Any) -> Any:
-    """A leaf of `x` with a number for the NaN of each dropped point, which a model might spread."""
-    if where is None or not trees.is_inexact_array(x) or x.shape != where.shape:
-        return x
-    if not is_traced(x) and not np.isnan(x).any():
-        return x
-    library = jnp if is_traced((x, where)) else np
-    return library.where(library.isnan(x) & ~where, library.ravel(x)[library.argmax(where)], x)

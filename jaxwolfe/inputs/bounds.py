@@ -41,20 +41,6 @@ def read_box(lower: PyTree, upper: PyTree, params: Leaves, skeleton: Skeleton) -
     return _checked(*sides) if is_traced(sides) else Box(sides[0], sides[1], valid)
 
 
-def with_frozen(box: Box | None, params: Leaves, frozen: list[Any]) -> Box | None:
-    """`box`, closed around the real `params` that are `frozen`."""
-    if all(flags is False for flags in frozen):
-        return box
-    far = [jnp.full_like(x.real, jnp.inf) for x in params]
-    box = box or Box([-side for side in far], far, jnp.ones((), bool))
-
-    def side(given: jax.Array, x: jax.Array, flags: Any) -> jax.Array:
-        return given if jnp.iscomplexobj(x) else jnp.where(flags, x, given)
-
-    lower, upper = (list(map(side, bounds, params, frozen)) for bounds in box[:2])
-    return Box(lower, upper, box.valid)
-
-
 def spread(side: str, bound: PyTree, params: Leaves, skeleton: Skeleton) -> list[Any]:
     """The part of `bound` that goes with each moving leaf of params."""
     count = skeleton.structure.num_leaves

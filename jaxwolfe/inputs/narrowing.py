@@ -1,5 +1,6 @@
 """Data with more digits than JAX's 32-bit types hold."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -27,8 +28,7 @@ def check(name: str, array: Any) -> None:
             f"{name} has integers that do not fit in 32 bits. Pass measurements as floats and "
             "seeds as uint32, or turn on jax_enable_x64."
         )
-    is_float = isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.size > 1
-    if not is_float or jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
+    if not _has_floats(array) or jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype:
         return
     rows = array.reshape(len(array) if array.size > len(array) else 1, -1)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -44,3 +44,18 @@ def check(name: str, array: Any) -> None:
             f"and float32 would round them by up to {lost[row]:.3g}. Subtract an origin first, or "
             "turn on float64 with jax_enable_x64."
         )
+
+
+def check_traced(name: str, arrays: list[Any], constants: list[Any]) -> None:
+    """`check` those of `arrays` that JAX has taken in as `constants` with their origin still on."""
+    for array, constant in itertools.product(
+        *(filter(_has_floats, x) for x in (arrays, constants))
+    ):
+        high, low = np.fmax.reduce(constant, None), np.fmin.reduce(constant, None)
+        is_coarse = low < high < np.inf and np.spacing(abs(high)) > MAX_LOSS * (high - low)
+        if is_coarse or np.isclose(high, np.fmax.reduce(array, None), atol=0):
+            check(name, array.ravel())
+
+
+def _has_floats(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype.kind == "f" and array.size > 1

@@ -97,7 +97,7 @@ def _with_arrays(start: PyTree) -> PyTree:
     """A start with arrays for its Series and the like, and floats for its unsigned numbers.
 
     A flat list of numbers is a vector, as in SciPy.
-    Among other leaves, a range is a setting, and an unsigned array a random key or a mask.
+    Among other leaves, a range is a setting, and a JAX array of pairs of uint32 a random key.
     """
     if conversion.is_vector(start):
         return conversion.as_floats(conversion.as_array("params", start))
@@ -108,7 +108,8 @@ def _with_arrays(start: PyTree) -> PyTree:
             return leaf
         leaf = conversion.native("params", leaf)
         is_unsigned = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.unsignedinteger)
-        return conversion.as_floats(leaf) if is_unsigned and (is_alone or leaf.ndim == 0) else leaf
+        is_key = isinstance(leaf, jax.Array) and leaf.dtype == np.uint32 and leaf.shape[-1:] == (2,)
+        return conversion.as_floats(leaf) if is_unsigned and (is_alone or not is_key) else leaf
 
     return jax.tree.map(converted, start, is_leaf=is_no_container)
 

@@ -132,3 +132,15 @@ def restricted(mask: Leaves, product: Product) -> Product:
         return list(map(jnp.where, mask, vector, product(without(mask, vector))))
 
     return times
+
+
+def closed_around(box: Box | None, params: Leaves, fixed: Leaves) -> Box:
+    """`box`, with both bounds at those of the real `params` that are `fixed`."""
+    far = [jnp.full_like(x.real, jnp.inf) for x in params]
+    box = box or Box([-side for side in far], far, jnp.ones((), bool))
+
+    def side(given: jax.Array, x: jax.Array, flags: jax.Array) -> jax.Array:
+        return given if jnp.iscomplexobj(x) else jnp.where(flags, x, given)
+
+    lower, upper = (list(map(side, bounds, params, fixed)) for bounds in box[:2])
+    return Box(lower, upper, box.valid)

@@ -7,7 +7,7 @@ from jax import lax
 
 from jaxwolfe.backend import platforms
 from jaxwolfe.backend.platforms import barrier_on_cpu
-from jaxwolfe.backend.products import full_precision
+from jaxwolfe.backend.products import precise
 
 MAX_BY_HAND = 16
 """Up to this size, elimination in plain arithmetic beats a call to LAPACK, and lets the loop around
@@ -86,7 +86,7 @@ def row_of(array: jax.Array, index: jax.Array) -> jax.Array:
 
 def times(a: jax.Array, b: jax.Array) -> jax.Array:
     """a·b, with all its digits on an accelerator too."""
-    return jnp.matmul(a, b, precision=full_precision(a, b))
+    return precise(jnp.matmul, a, b)
 
 
 def identity_like(vector: jax.Array) -> jax.Array:

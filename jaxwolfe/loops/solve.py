@@ -11,11 +11,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxwolfe.backend.branches import choose
+from jaxwolfe.backend.jaxprs import Jaxpr
 from jaxwolfe.backend.platforms import barrier_on_cpu
 from jaxwolfe.common import Flag, Leaves, Scalar, first_match, pytree_class, select, static
 from jaxwolfe.directions.rule import Context, Rule, Step, feasible_direction
 from jaxwolfe.engine.problem import Problem
 from jaxwolfe.linalg import vectors
+from jaxwolfe.linalg.box import Box, closed_around
 from jaxwolfe.linalg.secant import SecantPair, free_change, pair_of
 from jaxwolfe.loops.line import Line
 from jaxwolfe.loops.stopping import Stop
@@ -113,7 +115,7 @@ class SolveProblem(Problem):
             iterates=_Iterates(point, point),
             search=_Search(nowhere, jnp.ones((), bool), idle._replace(step=zero), history),
             model=model,
-            ending=self._ending.start(point),
+            ending=self._ending(None).start(point),
             status=jnp.asarray(RUNNING),
             num_iters=count,
             num_evals=count,
@@ -125,17 +127,18 @@ class SolveProblem(Problem):
 
     def advance(self, state: _State, trial: Point, unbatched: bool) -> _State:
         running = jnp.ones((), bool) if unbatched else ~self.done(state)
-        searched, report = self._advance_search(state, trial, running, unbatched)
-        report = self._ending.judge(state.ending, report)
+        ending = self._ending(state)
+        searched, report = self._advance_search(state, trial, ending, running, unbatched)
+        report = ending.judge(state.ending, report)
         report = report._replace(pair=report.pair._replace(taken=report.pair.taken & running))
         iterates, report = _take_step(state.iterates, trial, report, running)
-        ending, verdict = self._ending.review(state.ending, report)
+        reviewed, verdict = ending.review(state.ending, report)
         model, pair = self._update_model(state, trial, report, verdict)
         model, proposed = self._propose(state.search, model, report, pair, verdict, running)
 
         def turn() -> tuple[Any, _Search, _Iterates, Scalar]:
             other_start = self.other_start(model.memory)
-            after, course = self._ending.steer(ending, report, proposed, iterates.best, other_start)
+            after, course = ending.steer(reviewed, report, proposed, iterates.best, other_start)
             search = self._follow(course, state.search.history, searched, report)
             has_ended = verdict.status != RUNNING
             status = jnp.where(has_ended, verdict.status, course.status)
@@ -147,11 +150,11 @@ class SolveProblem(Problem):
             return after, *moved, status
 
         same_line = state.search._replace(state=searched._replace(step=verdict.step))
-        going_on = ending, same_line, iterates, verdict.status
+        going_on = reviewed, same_line, iterates, verdict.status
         ends_line = verdict.ends_line | (proposed.status != verdict.status)
-        ending, search, iterates, status = choose(ends_line, turn, going_on, unbatched)
+        reviewed, search, iterates, status = choose(ends_line, turn, going_on, unbatched)
         status, num_iters, num_evals = self._count(state, report, status, running)
-        return _State(iterates, search, model, ending, status, num_iters, num_evals)
+        return _State(iterates, search, model, reviewed, status, num_iters, num_evals)
 
     def other_start(self, memory: Any) -> OtherStart | None:
         """Where a rule with this `memory` would begin again. Only a fit has such a place."""
@@ -164,10 +167,12 @@ class SolveProblem(Problem):
         stays = succeeded(state.status) | (state.status == code(Status.STOPPED))
         point = select(stays, state.iterates.point, state.iterates.lowest)
         memory = state.model.memory if self.keeps_memory else None
-        return Solution(point, state.status, state.num_iters, state.num_evals, memory)
+        is_outside = succeeded(state.status) & jnp.logical_not(self.rule.allows(point.params))
+        status = jnp.where(is_outside, code(Status.STALLED), state.status)
+        return Solution(point, status, state.num_iters, state.num_evals, memory)
 
     def _advance_search(
-        self, state: _State, point: Point, running: Flag, unbatched: bool
+        self, state: _State, point: Point, ending: Ending, running: Flag, unbatched: bool
     ) -> tuple[machine.SearchState, Report]:
         (_, is_start, search, _), line, old = state.search, self.line(state), state.iterates.point
         value, slope, moved, _ = line.read(search.step, point)
@@ -181,7 +186,7 @@ class SolveProblem(Problem):
             unseen = lost_in_noise(search.origin, trial, self.method.noise)
         else:
             unseen = (value == 0) & (search.origin.value > 0)
-        is_met = functools.partial(self._ending.meets_gtol, point)
+        is_met = functools.partial(ending.meets_gtol, point)
         accepted = choose(unseen & ~accepted & ~is_start, is_met, accepted, unbatched)
         s, y = vectors.subtract((point.params, point.grad), (old.params, old.grad))
         return search, Report(
@@ -305,25 +310,37 @@ class SolveProblem(Problem):
         return [(says_yes, code(Status.STOPPED))]
 
     @property
-    def has_effects(self) -> bool:
-        stop_has = self.stop is not None and bool(self.stop.program.jaxpr.effects)
-        return stop_has or bool(self.objective.jaxpr.effects)
+    def other_jaxprs(self) -> list[Jaxpr]:
+        return self.rule.jaxprs + ([] if self.stop is None else [self.stop.program.jaxpr])
 
     def line(self, state: _State) -> Line:
         return Line(state.iterates.point.params, state.search.direction, self.box)
 
-    @property
-    def _ending(self) -> Ending:
+    def _without_frozen(self, state: _State) -> Box:
+        """The box, closed around what a user's direction has never moved despite its gradient."""
+        point, resting = state.iterates.point, self.rule.resting(state.model.memory)
+        assert point.grad is not None
+        still = [
+            rests & (x == x0)
+            for rests, x, x0 in zip(resting, point.params, self.params, strict=True)
+        ]
+        has_begun = vectors.any_of([~flags for flags in still])
+        frozen = [has_begun & flags & (g != 0) for flags, g in zip(still, point.grad, strict=True)]
+        return closed_around(self.box, point.params, frozen)
+
+    def _ending(self, state: _State | None) -> Ending:
+        box = self._without_frozen(state) if state and self.rule.is_users else self.box
         if not self.verifies:
-            return Ending(gtol=self.gtol, box=self.box, noise=self.method.noise)
+            return Ending(gtol=self.gtol, box=box, noise=self.method.noise)
         return Measured(
             gtol=self.gtol,
-            box=self.box,
+            box=box,
             gtol_is_given=self.gtol_is_given,
             noise=self.method.noise,
             measures_noise=self.measures_noise,
             keeps_rule=self.rule.keeps_the_lead,
             trusts_rule=self.rule.knows_curvature,
+            only_by_rule=self.rule.is_users,
             initial=self.params,
         )
 
@@ -339,7 +356,8 @@ def _take_step(
 
     is_first = report.is_start & (report.num_evals == 0)
     left_lower = taken & (old.value <= trial.value) & (old.value < best.value)
-    is_lower = running & report.is_finite & (trial.value < jnp.minimum(old.value, best.value))
+    is_lower = running & report.is_finite & report.may_return
+    is_lower &= trial.value < jnp.minimum(old.value, best.value)
     best = choose(is_first | left_lower | (is_lower & ~taken), lower, best, report.unbatched)
     # With all that reads the old point done first, XLA overwrites it in place.
     old, best, pair = barrier_on_cpu((old, best, report.pair))

@@ -33,8 +33,8 @@ def trace_objective(
     """Trace `call`. Returns the objective, the params to use with it, and the skeleton of aux.
 
     Inside `shard_map`, the params come back varying wherever the value or `others` do.
-    Otherwise JAX would sum the gradients of the separate problems. Under `pmap` and unchecked
-    `shard_map`, a data-parallel loss gets the value and the gradient of its mean over the devices.
+    Otherwise JAX would sum the gradients of the separate problems. Along any other named axis, a
+    data-parallel loss gets the value and the gradient of its mean.
     """
     check_function(call.name, call.fun)
     args, kwargs = conversion.readable((call.args, call.kwargs))
@@ -45,7 +45,7 @@ def trace_objective(
         params = mesh_axes.vary(params, objective.axes)
         objective, aux = _trace(call, params, skeleton)
     if data_axes := objective.data_parallel_axes(params):
-        objective, aux = _trace(call, params, skeleton, data_axes)
+        objective = _averaged(objective, params, data_axes)
     if split_axes := mesh_axes.varying_axes(params) - objective.axes:
         raise ValueError(
             f"params or their direction differ along the mesh axes {set(split_axes)}, but the "
@@ -55,16 +55,24 @@ def trace_objective(
     return objective.tagged(params, call.order), params, aux
 
 
-def _trace(
-    call: Call, params: Leaves, skeleton: Skeleton, data_axes: mesh_axes.Axes = frozenset()
-) -> tuple[Objective, Skeleton]:
+def _averaged(objective: Objective, params: Leaves, axes: mesh_axes.Axes) -> Objective:
+    """The mean over `axes`. It is NaN unless they share their parameters, as a mean assumes."""
+
+    def mean(params: Leaves) -> tuple[Leaves, None]:
+        value, aux = objective(collectives.replicated(params, axes))
+        is_shared = collectives.are_shared(params, axes)
+        return [jnp.where(is_shared, collectives.mean(value, axes), jnp.nan), *aux], None
+
+    program, data, _ = stage(mean, params)
+    return Objective(data=data, program=program)
+
+
+def _trace(call: Call, params: Leaves, skeleton: Skeleton) -> tuple[Objective, Skeleton]:
     def flat(params: Leaves) -> tuple[Leaves, Skeleton]:
-        if data_axes:
-            params = collectives.replicated(params, data_axes)
         output = call.fun(skeleton.fill(params), *call.args, **call.kwargs)
         value, aux = _check_output(output, call.has_aux, call.name)
         arrays, aux_skeleton = trees.split(aux, trees.is_array)
-        return [collectives.mean(value, data_axes), *map(_strong, arrays)], aux_skeleton
+        return [value, *map(_strong, arrays)], aux_skeleton
 
     try:
         program, data, aux = stage(flat, params)

@@ -4,7 +4,7 @@ The lane pool can only hand a lane the data that it can see, so nothing may stay
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -106,7 +106,7 @@ class Objective:
         if not self.program.structure.may_lack_forward_mode:
             return _forward_over_reverse
         for way in (_forward_over_reverse, _reverse_over_reverse):
-            trace = derivative_trace(lambda f, x, way=way: way(f, x)(x), self, params)
+            trace = derivative_trace(lambda x, way=way: way(self, x)(x), params)
             if trace is not None and structure_of(trace).can_run:
                 return way
         return None
@@ -116,18 +116,24 @@ class Objective:
         if order == 0 or not self.program.has_custom_derivatives:
             return self
 
-        def derivatives(objective: Objective, params: Leaves) -> Any:
+        # JAX would keep a tree that is an argument, and so its program.
+        kinds = jax.tree.map(jax.typeof, (jax.tree.leaves(self), params))
+        structure = jax.tree.structure(self)
+
+        def derivatives(data: list[Any], params: Leaves) -> Any:
+            objective = jax.tree.unflatten(structure, data)
             product = objective.hessian_product(params)(params) if order == 2 else None
             return objective.trial(params), product
 
-        kinds = jax.tree.map(jax.typeof, (self, params))
+        def trace() -> Any:
+            return jax.make_jaxpr(lambda *args: derivatives(*args))(*kinds)
 
-        def tag() -> Hashable:
-            trace = jax.make_jaxpr(lambda *args: derivatives(*args))(*kinds)
-            # A derivative that closes over a tracer is good for this call alone.
-            return object() if is_traced(trace.consts) else structure_of(trace)
-
-        return dataclasses.replace(self, program=Program(self.jaxpr, tag(), tag))
+        first = trace()
+        may_be_copy = any(isinstance(const, np.ndarray) for const in first.consts)
+        if is_traced(first.consts) or (may_be_copy and not jax.enable_x64.value):
+            return dataclasses.replace(self, program=Program(self.jaxpr, object(), None, True))
+        program = Program(self.jaxpr, structure_of(first), lambda: structure_of(trace()))
+        return dataclasses.replace(self, program=program)
 
     def placeholder(self, params: Leaves, with_grad: bool = True) -> Point:
         """A point of the right types at `params`, for a loop that has evaluated nothing yet."""

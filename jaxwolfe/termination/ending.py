@@ -37,6 +37,8 @@ class Report(NamedTuple):
     """What the search would try next."""
     num_evals: Scalar
     unbatched: bool
+    may_return: Flag | bool = True
+    """Whether a solve that fails may return this trial, if it is the lowest."""
 
     @property
     def arrived(self) -> Flag:

@@ -68,6 +68,14 @@ class _Decision(NamedTuple):
         return self.is_finished | self.has_stalled
 
 
+def _leads_down(state: State, report: Report) -> Flag:
+    """Whether a probe is lower, and its slope has not turned."""
+    is_far = state.measurement.probe.is_far(report.trial.step)
+    is_downhill = report.bend < jnp.where(is_far, -report.slope, 0)
+    is_lower = report.is_finite & (drop_of(report, state.accuracy) > state.accuracy.resolution)
+    return is_downhill & is_lower
+
+
 @pytree_class
 class Measured(Ending):
     gtol_is_given: bool = static()
@@ -76,6 +84,8 @@ class Measured(Ending):
     """Whether the rule gives the directions even after a complete measurement."""
     trusts_rule: bool = static()
     """Whether the rule knows the true curvature, so that its own test needs no probe."""
+    only_by_rule: bool = static()
+    """Whether the solve may move along nothing but the rule's directions."""
     initial: Leaves
 
     @property
@@ -103,11 +113,12 @@ class Measured(Ending):
         )
 
     def judge(self, state: State, report: Report) -> Report:
-        """A probe is taken only if it is lower, and its slope has not turned."""
-        probing, is_far = state.measurement.is_probing, state.measurement.probe.is_far
-        is_downhill = report.bend < jnp.where(is_far(report.trial.step), -report.slope, 0)
-        is_lower = report.is_finite & (drop_of(report, state.accuracy) > state.accuracy.resolution)
-        taken = jnp.where(probing, is_downhill & is_lower, report.pair.taken)
+        """A probe is taken only if it leads down."""
+        probing = state.measurement.is_probing
+        if self.only_by_rule:
+            report, taken = report._replace(may_return=~probing), report.pair.taken & ~probing
+        else:
+            taken = jnp.where(probing, _leads_down(state, report), report.pair.taken)
         pair = report.pair._replace(taken=taken)
         return report._replace(pair=pair, failed=report.failed & ~probing)
 
@@ -121,6 +132,11 @@ class Measured(Ending):
         read = functools.partial(probes.advance, last.probe, report, accuracy)
         unread = last.probe, probes.unread(report.next_step)
         probe, reading = if_needed(probing, read, unread, report.unbatched)
+        if self.only_by_rule:
+            is_down = probing & _leads_down(state, report)
+            reading = reading._replace(
+                is_sound=reading.is_sound & ~is_down, is_done=reading.is_done | is_down
+            )
         noise, is_noisier = self._noise(state._replace(accuracy=accuracy), report, reading)
 
         # With more noise than was allowed for, a search or a probe begins again.
@@ -144,6 +160,8 @@ class Measured(Ending):
         starts_over = report.is_start & (report.num_evals > 0)
         if self._takes_over:
             is_misled = probed & ~measurement.leads
+        elif self.only_by_rule:
+            is_misled = failed
         else:  # A search has failed, or the probes have found a clear gain where the rule saw none.
             is_misled = failed | (taken & follows_probes)
             is_misled &= -report.origin.slope > CLEAR * before.resolution
@@ -250,7 +268,7 @@ class Measured(Ending):
         by_rule = proposed.direction, proposed.slope, jnp.full_like(gain, jnp.nan)
         own_line = functools.partial(self._own_line, state, report, direction, decision, share)
         measurement, stiffness, (direction, slope, step) = choose(
-            is_own | decision.measures,
+            (measurement.is_probing if self.only_by_rule else is_own) | decision.measures,
             own_line,
             (state.measurement, state.stiffness, by_rule),
             unbatched,
@@ -339,6 +357,8 @@ class Measured(Ending):
                 has_left &= ~vectors.any_of(measuring.held_at(point, self.box))
             found = strays, has_left
             doubted = restart.with_plateau(seen, past, self.initial, point.params, found, fall, at)
+            if self.only_by_rule:
+                doubted = seen._replace(is_lost=doubted.is_lost)
             # Where the loss has fallen to 0, no other place could be lower.
             seen = select((state.grace < progress.GRACE) & (point.value != 0), doubted, seen)
         is_open = decision.is_finished & ~(decision.is_met & self.gtol_is_given)

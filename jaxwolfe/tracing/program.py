@@ -20,6 +20,8 @@ from jaxwolfe.tracing.lifting import lift_scalars, with_own_buffers, with_refs_r
 from jaxwolfe.tracing.structure import structure_of
 
 _staging_eagerly = contextvars.ContextVar("staging_eagerly", default=False)
+_fleeting: contextvars.ContextVar[list[bool]] = contextvars.ContextVar("fleeting")
+"""Whether each program that was made while a function was being staged `is_fleeting`."""
 
 
 class Program:
@@ -30,9 +32,17 @@ class Program:
     """
 
     def __init__(
-        self, jaxpr: Jaxpr, tag: Hashable = None, retag: Callable[[], Hashable] | None = None
+        self,
+        jaxpr: Jaxpr,
+        tag: Hashable = None,
+        retag: Callable[[], Hashable] | None = None,
+        is_fleeting: bool = False,
     ) -> None:
         self.jaxpr, self.structure, self.tag, self._retag = jaxpr, structure_of(jaxpr), tag, retag
+        self.is_fleeting = is_fleeting
+        """Whether a custom derivative closes over a tracer or a NumPy array, so that it must not be
+        kept. JAX goes on using its float32 copy of an array for as long as anything holds that."""
+        _fleeting.get([]).append(is_fleeting)
         self._precision = jax.default_matmul_precision.value
 
     def precision(self) -> contextlib.AbstractContextManager[None]:
@@ -49,7 +59,7 @@ class Program:
 
     def with_jaxpr(self, jaxpr: Jaxpr) -> "Program":
         """The program of a `jaxpr` that calls this one, and has no other custom derivatives."""
-        return Program(jaxpr, self.tag, self._retag)
+        return Program(jaxpr, self.tag, self._retag, self.is_fleeting)
 
     def __call__(self, *inputs: Any) -> list[Any]:
         return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
@@ -96,11 +106,13 @@ def stage(
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.make_jaxpr(function, axis_env=list(mesh.shape.items()))(*args)
 
-    token = _staging_eagerly.set(eager := is_eager())
+    inner: list[bool] = []
+    tokens = _staging_eagerly.set(eager := is_eager()), _fleeting.set(inner)
     try:
         closed = make_jaxpr(without_note, arguments)
     finally:
-        _staging_eagerly.reset(token)
+        _staging_eagerly.reset(tokens[0])
+        _fleeting.reset(tokens[1])
     if any(isinstance(const, jax.Ref) for const in closed.consts):
         closed = with_refs_read(make_jaxpr, closed)
     jaxpr = opened(closed)
@@ -112,7 +124,8 @@ def stage(
     read = dict.fromkeys(atom for atom in atoms if isinstance(atom, Var) and atom in data)
     invars = [*jaxpr.invars, *read]
     jaxpr = jaxpr.replace(constvars=[], invars=invars, eqns=equations, outvars=outputs)
-    return Program(with_own_buffers(jaxpr)), [data[variable] for variable in read], notes.pop()
+    program = Program(with_own_buffers(jaxpr), is_fleeting=any(inner))
+    return program, [data[variable] for variable in read], notes.pop()
 
 
 def stage_whole(

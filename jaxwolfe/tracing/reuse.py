@@ -29,9 +29,7 @@ def _program_of(first: Any) -> Program:
 
 def compiled(*static_argnums: int) -> Callable[[Callable[..., Any]], cache.jit]:
     """`jit` for a function of an objective, or of a record of one, that is not differentiated."""
-    return lambda function: cache.jit(
-        function, static_argnums, lambda first: _program_of(first).is_unchanged
-    )
+    return lambda function: cache.jit(function, static_argnums, _program_of)
 
 
 def differentiable(*static_argnums: int) -> Decorator:

@@ -78,7 +78,7 @@ def call_if_it_fits(function: Callable[..., T], *args: Any) -> T:
 def _with_arguments(function: Callable[..., T], nests: bool, args: Any) -> tuple[T, Any]:
     """An argument that is returned stays in use, whatever XLA simplifies."""
     results = _with_inner_kernels(function, *args) if nests else function(*args)
-    return lax.optimization_barrier((results, args))
+    return lax.optimization_barrier((results, jax.tree.leaves(args)))
 
 
 def is_on_one_cpu() -> bool:
@@ -115,12 +115,14 @@ def _as_kernel(jitted: Callable[..., T], *args: Any) -> T:
 
 def _with_inner_kernels(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, with a kernel for the body of each loop and branch that needs one."""
-    return jaxprs.call_rewritten(lambda: function(*args), _nested)
+    jaxpr, call = jaxprs.traced(lambda: function(*args))
+    return call(_nested(jaxpr))
 
 
 def _nested(body: Any) -> Any:
     def change(equation: JaxprEqn) -> JaxprEqn:
         is_control = equation.primitive.name in primitives.CONTROL_FLOW
+        is_control &= not equation.params.get("branches_platforms")  # XLA sees only one.
         return jaxprs.rewrite_bodies(equation, _as_one_call if is_control else _nested)
 
     return jaxprs.rewrite(body, change)
