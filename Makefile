@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 GPU_VENV ?= $(VENV)-gpu
 HAS_GPU = $(shell nvidia-smi >/dev/null 2>&1 && echo yes)
 
-.PHONY: demo test test-slow test-internals test-core test-plain test-gpu test-aborts lint docs bench pictures
+.PHONY: demo test test-slow test-internals test-arithmetic test-core test-plain test-gpu test-aborts lint docs bench pictures
 .PRECIOUS: $(VENV)/installed-%
 
 demo: $(VENV)/installed-demo
@@ -18,13 +18,15 @@ QUICKLY_COMPILED := $(BIN)/python -m pytest -q -n 2 --ignore=tests/gpu $(PLAIN:%
 test: $(VENV)/installed-test
 	$(QUICKLY_COMPILED) -m "not slow" $(ARGS)
 
-test-slow: $(VENV)/installed-test
-	$(QUICKLY_COMPILED) -m slow $(ARGS)
+test-slow: test-arithmetic test-internals
 
 # The slow tests of what leans on JAX's internals. The others are about arithmetic.
 INTERNALS := batching checkpoints checkpoints_0_3 checkpoints_0_4 data_parallel derivatives devices eager inputs reuse threads
 test-internals: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n 2 -m slow $(INTERNALS:%=tests/test_%.py)
+	$(BIN)/python -m pytest -q -n 2 -m slow $(INTERNALS:%=tests/test_%.py) $(ARGS)
+
+test-arithmetic: $(VENV)/installed-test
+	$(QUICKLY_COMPILED) -m slow $(INTERNALS:%=--ignore=tests/test_%.py) $(ARGS)
 
 # The searches, solvers and transformations, without Flax, Equinox or Orbax.
 CORE := batching conformance derivatives devices kernel optax search trigonometry
