@@ -21,6 +21,7 @@ from benchmarks.reliability import (
     trust_losses,
 )
 from benchmarks.speed import (
+    answer,
     bounds,
     chain,
     fits,
@@ -64,6 +65,8 @@ ON_CUTEST = {
 
 # These take many minutes each, so they run only when named.
 LONG = ON_CUTEST | {
+    "answer": lambda given: answer.main(given.jobs),
+    "answer-tenfold": lambda given: answer.tenfold(given.jobs),
     "chain": lambda given: (chain.main(given.seed), minibatch.chains(), chain.step_times()),
     "more": lambda _: solves.batches(workloads.MORE),
     "more-first": lambda _: solves.first_calls(workloads.MORE),
@@ -104,6 +107,7 @@ def read_options():
     widths = {"type": int, "nargs": "+", "choices": networks.BUDGETS, "default": networks.BUDGETS}
     parser.add_argument("--widths", **widths, help="for networks")
     parser.add_argument("--seeds", type=int, default=networks.SEEDS, help="for networks")
+    parser.add_argument("--jobs", nargs="+", choices=answer.JOBS, help="for answer")
     parser.add_argument("--nist", help="for nist and ablation: the folder that holds Misra1a.dat")
     parser.add_argument("--picture", default="docs/images/cutest.png", help="for cutest")
     parser.add_argument("--constants", nargs="+", help="for ablation: termination.noise.MARGIN, …")

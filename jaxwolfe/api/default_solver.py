@@ -18,6 +18,10 @@ from jaxwolfe.tracing import cost
 FEW_UNKNOWNS = 32
 """Up to here a dense matrix costs less than the two-loop recursion, and saves evaluations."""
 
+LONG_MEMORY, WIDE_MODEL = 100, range(257, 100_000)
+"""On a linear model of so many unknowns, `lbfgs` with this memory takes about the evaluations of a
+dense solver, and reads far less. Beyond, its pairs would take over 80 MB."""
+
 WORK_PER_ENTRY = 0.5
 """An evaluation pays for a larger matrix if it does this much work for each of its entries."""
 
@@ -74,11 +78,16 @@ def by_cost(
         copies = _copies(objective, inputs, keeps_memory, width)
         return copies * entries * vectors.scalar_dtype(params).itemsize <= MAX_BYTES
 
+    def pays_for(entries: int) -> bool:
+        return work >= WORK_PER_ENTRY * entries and fits(entries)
+
     def suits_a_matrix(most: int) -> bool:
-        return size <= most and work >= WORK_PER_ENTRY * size**2 and fits(size**2)
+        return size <= most and pays_for(size**2)
 
     if is_penalised:  # Along an L1 path, `bfgs` takes about half the evaluations of `ssbroyden`.
         return solvers.bfgs() if suits_a_matrix(bfgs.MAX_UNKNOWNS) else solvers.lbfgs()
+    if size in WIDE_MODEL and cost.is_linear_model(objective.jaxpr, len(params)):
+        return solvers.lbfgs(LONG_MEMORY) if pays_for(2 * LONG_MEMORY * size) else solvers.lbfgs()
     rotations, entries = kron_lbfgs.rotation_costs(params, kron_lbfgs.MAX_AXIS)
     is_network = sum(sum(n > 1 for n in leaf.shape) >= 2 for leaf in params) >= 2
     suits_rotations = is_network and work >= WORK_PER_ROTATION * rotations and fits(entries)

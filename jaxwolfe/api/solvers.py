@@ -306,7 +306,7 @@ def _init(rule: Rule, method: Method, params: PyTree) -> SolverState:
         last_params=vectors.zeros_like(leaves),
         last_grad=vectors.zeros_like(leaves),
         has_last=jnp.zeros((), bool),
-        memory=rule.blank(vectors.widen(leaves)),
+        memory=rule.stored(rule.blank(vectors.widen(leaves))),
         search=transformation.init_state(method, params),
     )
     return mesh_axes.vary(state, mesh_axes.varying_axes(leaves))
@@ -343,7 +343,7 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
     pair = pair_of(s, y, state.has_last, box)
     inside = params if box is None else box.clip(params)
     failed = ~made_a_step(state.search.info.status)
-    memory = rule.learn(state.memory, pair, forget=failed, step=None)
+    memory = rule.learn(rule.restored(state.memory), pair, forget=failed, step=None)
 
     def hessian() -> Callable[[Leaves], Leaves]:
         # A leaf whose gradient was set to zero is frozen; the Hessian must not move it.
@@ -363,7 +363,6 @@ def _step(request: Request, rule: Rule, state: SolverState) -> tuple[Leaves, Sol
     scaled, search = transformation.scale_by_search(
         request._replace(direction=direction), state.search
     )
-    has_last = made_a_step(search.info.status)
     return scaled, SolverState(
-        last_params=params, last_grad=grad, has_last=has_last, memory=memory, search=search
+        params, grad, made_a_step(search.info.status), rule.stored(memory), search
     )

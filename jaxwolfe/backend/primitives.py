@@ -34,6 +34,8 @@ KEEP_SIZE = _names("""
 FREE = _names("broadcast_in_dim convert_element_type reshape squeeze transpose")
 """XLA folds these into their neighbours."""
 
+PRODUCTS = _names("conv_general_dilated dot_general")
+
 FACTORISATIONS = _names("cholesky eig eigh lu qr svd triangular_solve")
 """The work for each entry of the result grows with the side of the matrix."""
 

@@ -2,10 +2,15 @@
 
 The basis is one rotation for each axis, as in Shampoo and SOAP. Those learn from gradients. This
 learns from ŷ = y/√(s·y), because ŷŷᵀ is what a BFGS update adds to the Hessian.
+
+Leaves of one type are stacked, so that the code for them is compiled once.
 """
 
+import collections
 import dataclasses
 import functools
+import operator
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -55,7 +60,7 @@ PerAxis = list[jax.Array | None]
 
 
 class Preconditioner(NamedTuple):
-    """Each list has an entry for each of the user's leaves."""
+    """Each list has an entry for each stack of leaves, or for each leaf when it is stored."""
 
     factors: list[PerAxis]
     """The running mean of ŷ, contracted with itself over all the other axes."""
@@ -64,6 +69,9 @@ class Preconditioner(NamedTuple):
     squares: Leaves
     """The running mean of the square of ŷ in those bases."""
     num_pairs: Scalar
+
+    def regrouped(self, how: Callable[[list[PyTree]], list[PyTree]]) -> "Preconditioner":
+        return Preconditioner(how(self.factors), how(self.bases), how(self.squares), self.num_pairs)
 
 
 class Memory(NamedTuple):
@@ -83,9 +91,15 @@ class KronLBFGS(Rule):
     max_axis: int | None = static()
     """Either size is `None` if it was traced. Only `blank` needs them."""
     layout: Layout | None = static(default=None)
+    stacks: tuple[tuple[int, ...], ...] = static(default=())
+    """The places of the leaves in each stack."""
 
     def for_params(self, params: Leaves, skeleton: Skeleton) -> Self:
-        return dataclasses.replace(self, layout=Layout.of(params, skeleton))
+        places = collections.defaultdict(list)
+        for place, leaf in enumerate(params):
+            places[leaf.shape, leaf.dtype].append(place)
+        stacks = tuple(map(tuple, places.values()))
+        return dataclasses.replace(self, layout=Layout.of(params, skeleton), stacks=stacks)
 
     @property
     def label_suffix(self) -> str:
@@ -98,8 +112,12 @@ class KronLBFGS(Rule):
             ring, self._blank_preconditioner(params), scale, is_used, jnp.ones_like(scale)
         )
 
-    def mend(self, memory: Memory) -> Memory:
-        return memory._replace(ring=memory.ring.mended())
+    def stored(self, memory: Memory) -> Memory:
+        return memory._replace(preconditioner=memory.preconditioner.regrouped(self._unstacked))
+
+    def restored(self, stored: Memory) -> Memory:
+        preconditioner = stored.preconditioner.regrouped(self._stacked)
+        return stored._replace(ring=stored.ring.mended(), preconditioner=preconditioner)
 
     def learn(self, memory: Memory, pair: SecantPair, forget: Flag, step: Step | None) -> Memory:
         if step is not None:
@@ -132,6 +150,7 @@ class KronLBFGS(Rule):
     def _blank_preconditioner(self, params: Leaves) -> Preconditioner:
         leaves, longest = self._split(params), two_loop.known("max_axis", self.max_axis)
 
+        @jax.vmap
         def identities(leaf: jax.Array) -> PerAxis:
             return [
                 jnp.eye(size, dtype=leaf.dtype) if 1 < size <= longest else None
@@ -151,7 +170,7 @@ class KronLBFGS(Rule):
         factors = jax.tree.map(
             _running_mean, old.factors, list(map(_contractions, y_in_range, old.factors))
         )
-        turned = functools.partial(jax.tree.map, eigenbasis.improved, old.bases, factors)
+        turned = functools.partial(jax.tree.map, jax.vmap(eigenbasis.improved), old.bases, factors)
         bases = seldom(old.num_pairs % PERIOD == 0, turned, old.bases)
         of_s, of_y = ([jnp.square(x) for x in map(_rotated, v, bases)] for v in (s, y_in_range))
         squares = list(map(_running_mean, old.squares, of_y))
@@ -167,18 +186,30 @@ class KronLBFGS(Rule):
         return new, 1 / jnp.where(is_used, y_h_y, yy), is_used
 
     def _split(self, vector: Leaves) -> Leaves:
-        """The user's leaves, whole on each device. A complex one gets an axis for its two parts."""
+        """The stacks, whole on each device. A complex one gets an axis for its two parts."""
         assert self.layout is not None
-        leaves = jax.tree.leaves(self.layout.unpack(mesh_axes.gathered(vector)))
-        return [jnp.stack([x.real, x.imag], -1) if jnp.iscomplexobj(x) else x for x in leaves]
+        stacks = self._stacked(jax.tree.leaves(self.layout.unpack(mesh_axes.gathered(vector))))
+        return [jnp.stack([x.real, x.imag], -1) if jnp.iscomplexobj(x) else x for x in stacks]
 
-    def _joined(self, leaves: Leaves, like: Leaves) -> Leaves:
+    def _joined(self, stacks: Leaves, like: Leaves) -> Leaves:
         assert self.layout is not None
         whole = [
             x if x.ndim == len(shape) else lax.complex(x[..., 0], x[..., 1])
-            for x, shape in zip(leaves, self.layout.shapes, strict=True)
+            for x, shape in zip(self._unstacked(stacks), self.layout.shapes, strict=True)
         ]
         return list(map(mesh_axes.sharded_like, self.layout.pack(whole, like), like))
+
+    def _stacked(self, of_leaves: list[PyTree]) -> list[PyTree]:
+        alike = ([of_leaves[place] for place in places] for places in self.stacks)
+        return [jax.tree.map(lambda *arrays: jnp.stack(arrays), *trees) for trees in alike]
+
+    def _unstacked(self, of_stacks: list[PyTree]) -> list[PyTree]:
+        by_place = {
+            place: jax.tree.map(operator.itemgetter(row), tree)
+            for places, tree in zip(self.stacks, of_stacks, strict=True)
+            for row, place in enumerate(places)
+        }
+        return [by_place[place] for place in sorted(by_place)]
 
 
 def rotation_costs(params: Leaves, max_axis: int) -> tuple[int, int]:
@@ -204,6 +235,7 @@ def _running_mean(old: jax.Array, new: jax.Array) -> jax.Array:
     return DECAY * old + (1 - DECAY) * new
 
 
+@jax.vmap
 def _contractions(leaf: jax.Array, like: PerAxis) -> PerAxis:
     def over_the_others(axis: int) -> jax.Array:
         others = [other for other in range(leaf.ndim) if other != axis]
@@ -212,6 +244,7 @@ def _contractions(leaf: jax.Array, like: PerAxis) -> PerAxis:
     return [None if matrix is None else over_the_others(axis) for axis, matrix in enumerate(like)]
 
 
+@jax.vmap
 def _rotated(leaf: jax.Array, bases: PerAxis) -> jax.Array:
     """`leaf` in the coordinates of `bases`."""
     for axis, basis in enumerate(bases):
@@ -222,4 +255,4 @@ def _rotated(leaf: jax.Array, bases: PerAxis) -> jax.Array:
 
 
 def _rotated_back(leaf: jax.Array, bases: PerAxis) -> jax.Array:
-    return _rotated(leaf, jax.tree.map(jnp.transpose, bases))
+    return _rotated(leaf, jax.tree.map(jnp.matrix_transpose, bases))

@@ -50,8 +50,8 @@ class LBFGS(Rule):
     def blank(self, params: PyTree) -> Pairs:
         return Pairs(*Ring.blank(params, self.memory_size), diagonal=_ones(params))
 
-    def mend(self, memory: Pairs) -> Pairs:
-        return Pairs(*memory.ring.mended(), diagonal=memory.diagonal)
+    def restored(self, stored: Pairs) -> Pairs:
+        return Pairs(*stored.ring.mended(), diagonal=stored.diagonal)
 
     def learn(self, memory: Pairs, pair: SecantPair, forget: Flag, step: Step | None) -> Pairs:
         first = _ones(pair.s)  # Up to a factor, the diagonal to begin with if there is no pair yet.

@@ -89,8 +89,16 @@ class Rule:
         return ""
 
     def blank(self, params: PyTree) -> Any:
-        """The memory before any step. Users store it, in Optax states and as a curvature."""
+        """The memory before any step."""
         return None
+
+    def stored(self, memory: Any) -> Any:
+        """`memory` in the form that users store, in Optax states and as a curvature."""
+        return memory
+
+    def restored(self, stored: Any) -> Any:
+        """The way back. Even a spoilt memory must come out so that forgetting it leaves no harm."""
+        return stored
 
     def learn(self, memory: Any, pair: SecantPair, forget: Flag, step: Step | None) -> Any:
         """Take in `pair` if it was taken, or drop everything if `forget`.
@@ -121,10 +129,6 @@ class Rule:
     def allows(self, params: Leaves) -> Flag | bool:
         """Whether a solve may succeed at `params`."""
         return True
-
-    def mend(self, memory: Any) -> Any:
-        """A finite memory from outside, made such that forgetting it leaves no harm."""
-        return memory
 
     def notes(self, params: PyTree, given: Any) -> Any:
         """The first notes of a solve, which may have been `given` a memory."""

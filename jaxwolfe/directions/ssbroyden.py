@@ -73,9 +73,9 @@ class SSBroyden(Rule):
         grad = Mapped(*(jnp.zeros_like(matrix.rows[0]) for _ in Mapped._fields))
         return Factor(matrix, grad, jnp.ones_like(matrix.scale), jnp.zeros((), bool))
 
-    def mend(self, memory: Factor) -> Factor:
-        used = jnp.clip(memory.matrix.used, 0, SLOTS)
-        return memory._replace(matrix=memory.matrix._replace(used=used))
+    def restored(self, stored: Factor) -> Factor:
+        used = jnp.clip(stored.matrix.used, 0, SLOTS)
+        return stored._replace(matrix=stored.matrix._replace(used=used))
 
     def learn(self, memory: Factor, pair: SecantPair, forget: Flag, step: Step | None) -> Factor:
         """Sets the first matrix, and makes room for the update, which `turn` makes."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from jaxwolfe.backend import cache, collectives, mesh_axes, platforms
 from jaxwolfe.backend.cpu import kernel
-from jaxwolfe.backend.jaxprs import Jaxpr
+from jaxwolfe.backend.jaxprs import Jaxpr, equations
 from jaxwolfe.common import Flag, Leaves, PyTree, pytree_class
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Objective, Point
@@ -71,7 +71,8 @@ def started(problem: Problem) -> Any:
 
 def is_small(problem: Problem, max_matrix: int = kernel.MAX_MATRIX) -> bool:
     """Whether the whole loop, objective and all, can be one kernel."""
-    return kernel.fits(run_plainly, problem, None, max_matrix=max_matrix)
+    is_short = len(list(equations(problem.objective.jaxpr))) <= kernel.MAX_EQUATIONS
+    return is_short and kernel.fits(run_plainly, problem, None, max_matrix=max_matrix)
 
 
 def run_alone(problem: Problem, state: Any = None) -> PyTree:

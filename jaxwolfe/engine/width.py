@@ -12,6 +12,7 @@ from jaxwolfe.backend import jaxprs, platforms, primitives
 from jaxwolfe.backend.cpu import kernel
 from jaxwolfe.backend.jaxprs import Jaxpr, JaxprEqn
 from jaxwolfe.engine.problem import Problem, is_small, started
+from jaxwolfe.tracing import cost
 
 ARRAY_BYTES = 512 * 1024
 """The size aimed at for the largest array of an evaluation, over all lanes. From about here XLA
@@ -27,8 +28,12 @@ FEW_ROUNDS = 4
 """A batch that fills the lanes at most this often is cut into equal rounds, none half idle."""
 
 SHARED_READS = 1e9
-"""A pool of solves takes several seconds more to compile. It repays them once the data that its
-lanes share, times the problems, come to this many bytes."""
+"""A wide pool of solves finishes its stragglers in a second loop, which doubles the compiling. It
+repays that once the data that its lanes share, times the problems, come to this many bytes."""
+
+NARROW, COSTLY_BATCH = 4, 2e8
+"""A pool this narrow has no such loop, and takes about a second more to compile than one lane. It
+repays that on a batch whose evaluations, one for each problem, come to this much work."""
 
 LONG_BATCH = 8192
 """Unless XLA finds kernels by itself, an unbatched loop is many small ones. Then this many problems
@@ -59,11 +64,13 @@ def for_cpu(problem: Problem, mapped: Problem, size: int) -> int:
     # A call to the host costs the same for one lane as for many.
     calls_back = problem.objective.program.structure.has_any(primitives.PURE_CALLBACKS)
     is_long = shared * size >= SHARED_READS or (size >= LONG_BATCH and not kernel.XLA_FINDS_KERNELS)
+    most = MAX_WIDTH
     if problem.has_stragglers and not (is_long or calls_back):
-        return 1
+        is_costly = size * cost.work(problem.objective.jaxpr) >= COSTLY_BATCH
+        most = NARROW if is_costly and shared >= ARRAY_BYTES else 1
     # All lanes read the shared data at once, so the more there is, the more lanes pay off.
     budgets = max(ARRAY_BYTES, shared) // own, max(STATE_BYTES, shared) // state
-    width = max(1, min(MAX_WIDTH, *budgets))
+    width = max(1, min(most, *budgets))
     if width >= 8:
         width -= width % 8  # Whole SIMD registers.
     rounds = math.ceil(size / width)

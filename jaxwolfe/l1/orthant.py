@@ -27,8 +27,11 @@ class Orthant(Rule):
     def blank(self, params: Leaves) -> Any:
         return self.inner.blank(halves.joined(params))
 
-    def mend(self, memory: Any) -> Any:
-        return self.inner.mend(memory)
+    def stored(self, memory: Any) -> Any:
+        return self.inner.stored(memory)
+
+    def restored(self, stored: Any) -> Any:
+        return self.inner.restored(stored)
 
     def notes(self, params: Leaves, given: Any) -> Any:
         return self.inner.notes(halves.joined(params), given)

@@ -54,12 +54,13 @@ def checked(curvature: Any) -> Curvature | None:
 def to_carry(hint: Curvature | None, rule: Rule, params: Leaves) -> Curvature:
     """`hint`, or a blank one, with exactly the types that a solve from `params` returns."""
     name, packed = label(rule, params), vectors.widen(packer(params)(params))
-    return export(rule.blank(packed) if hint is None else adopt(hint, name, rule, packed), name)
+    memory = rule.blank(packed) if hint is None else adopt(hint, name, rule, packed)
+    return export(rule.stored(memory), name)
 
 
 def adopt(curvature: Curvature, label: str, rule: Rule, params: Leaves) -> Any:
     """The memory in `curvature`, or a blank one if it is not finite."""
-    blank, (stored,) = rule.blank(params), curvature
+    blank, (stored,) = rule.stored(rule.blank(params)), curvature
     # Up to 0.4, a list of numbers as the start was so many scalars. The memory is the same.
     size = params[0].size
     if stored != label and stored == label.replace(_checksum([(size,)]), _checksum([()] * size)):
@@ -80,6 +81,5 @@ def adopt(curvature: Curvature, label: str, rule: Rule, params: Leaves) -> Any:
     leaves = [jnp.asarray(curvature[label][str(index)]) for index in range(len(blanks))]
     memory = jax.tree.unflatten(structure, vectors.cast_like(leaves, blanks))
     flags = [jnp.all(jnp.isfinite(leaf)) for leaf in [*leaves, *jax.tree.leaves(memory)]]
-    return select(
-        functools.reduce(jnp.logical_and, flags, jnp.ones((), bool)), rule.mend(memory), blank
-    )
+    is_finite = functools.reduce(jnp.logical_and, flags, jnp.ones((), bool))
+    return rule.restored(select(is_finite, memory, blank))

@@ -15,6 +15,7 @@ from jaxwolfe.common import PyTree
 from jaxwolfe.derivatives.tangents import tangent
 from jaxwolfe.inputs import trees
 from jaxwolfe.tracing.program import Program, stage_whole
+from jaxwolfe.tracing.reuse import Whole, differentiable
 
 LARGE, MAX_BYTES = 1 << 20, 1 << 28
 """Problems that take the first number of bytes each run in rounds that take at most the second."""
@@ -27,13 +28,18 @@ def in_rounds(function: Callable[[PyTree], PyTree], arguments: PyTree, size: int
     program, inputs, frame = stage_whole(function, arguments)
     if program.jaxpr.effects or mesh_axes.explicit_mesh(inputs) is not None:
         return frame.fill(program(*inputs))
+    return frame.fill(_run(Whole(program=program), max(1, MAX_BYTES // size), inputs))
 
-    call = jax.custom_jvp(_batched_in_rounds(program, max(1, MAX_BYTES // size)))
+
+@differentiable(1)
+def _run(whole: Whole, most: int, inputs: list[Any]) -> list[Any]:
+    """Each trace of a `custom_vmap` is new, so only a kept one lets its callers be recognised."""
+    call = jax.custom_jvp(_batched_in_rounds(program := whole.program, most))
     call.defjvp(
         lambda inputs, changes: (program(*inputs), tangent(program, inputs, changes)),
         symbolic_zeros=True,
     )
-    return frame.fill(call(*inputs))
+    return call(*inputs)
 
 
 def _batched_in_rounds(program: Program, most: int) -> Callable[..., list[Any]]:

@@ -166,7 +166,7 @@ class SolveProblem(Problem):
     def result(self, state: _State) -> Solution:
         stays = succeeded(state.status) | (state.status == code(Status.STOPPED))
         point = select(stays, state.iterates.point, state.iterates.lowest)
-        memory = state.model.memory if self.keeps_memory else None
+        memory = self.rule.stored(state.model.memory) if self.keeps_memory else None
         is_outside = succeeded(state.status) & jnp.logical_not(self.rule.allows(point.params))
         status = jnp.where(is_outside, code(Status.STALLED), state.status)
         return Solution(point, status, state.num_iters, state.num_evals, memory)

@@ -1,4 +1,4 @@
-"""A rough count of the work in one evaluation, from its jaxpr."""
+"""What the jaxpr of an evaluation shows of its cost and its kind."""
 
 import math
 from collections.abc import Callable
@@ -21,13 +21,32 @@ def work(jaxpr: Jaxpr, pick: Pick = max) -> int:
     return sum(_work_of(equation, pick) for equation in jaxpr.eqns)
 
 
+def is_linear_model(jaxpr: Jaxpr, num_params: int) -> bool:
+    """Whether the first inputs multiply fixed data, and never each other as in a network."""
+    has_two: set[bool] = set()
+
+    def note(equation: JaxprEqn, varies: list[bool | None]) -> bool:
+        if equation.primitive.name in primitives.PRODUCTS and _size(equation) > 1:
+            has_two.add(all(varies))
+        jaxprs.enter(equation, varies, note)
+        return True
+
+    facts: list[bool | None] = [i < num_params or None for i in range(len(jaxpr.invars))]
+    jaxprs.propagate(jaxpr, facts, note)
+    return has_two == {False}
+
+
+def _size(equation: JaxprEqn) -> int:
+    return sum(_count(getattr(var.aval, "shape", ())) for var in equation.outvars)
+
+
 def _work_of(equation: JaxprEqn, pick: Pick) -> int:
     name, settings = equation.primitive.name, equation.params
     if inner := [work(body, pick) for body in jaxprs.bodies(equation)]:
         repeats = {"scan": _count([settings.get("length")]), "while": ITERATIONS}.get(name, 1)
         return repeats * (pick(inner) if name == "cond" else sum(inner))
     operands = [getattr(atom.aval, "shape", ()) for atom in equation.invars]
-    size = sum(_count(getattr(var.aval, "shape", ())) for var in equation.outvars)
+    size = _size(equation)
     if name == "dot_general":
         return size * _count([operands[0][axis] for axis in settings["dimension_numbers"][0][0]])
     if name == "conv_general_dilated":

@@ -44,6 +44,8 @@ TINY = 512
 LIBRARY_SIZE = 4096
 """XLA hands a reduction of this many elements to a library."""
 
+MAX_EQUATIONS = 400
+"""The time to compile a kernel grows faster than its length, so a longer objective stays out."""
 
 MAX_MATRIX = 1 << 16 if jax.__version_info__ >= (0, 12, 2) else LIBRARY_SIZE
 """A matrix with fewer entries is multiplied by a vector in the kernel. Before JAX 0.12.2, XLA
