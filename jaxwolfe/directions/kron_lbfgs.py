@@ -94,6 +94,8 @@ class KronLBFGS(Rule):
     stacks: tuple[tuple[int, ...], ...] = static(default=())
     """The places of the leaves in each stack."""
 
+    leaves_bounds_late = True
+
     def for_params(self, params: Leaves, skeleton: Skeleton) -> Self:
         places = collections.defaultdict(list)
         for place, leaf in enumerate(params):

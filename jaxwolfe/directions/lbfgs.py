@@ -47,6 +47,8 @@ class LBFGS(Rule):
     memory_size: int | None = static()
     """`None` if it was traced. Only `blank` needs it; the rest goes by the ring's shape."""
 
+    leaves_bounds_late = True
+
     def blank(self, params: PyTree) -> Pairs:
         return Pairs(*Ring.blank(params, self.memory_size), diagonal=_ones(params))
 

@@ -9,7 +9,7 @@ from jaxwolfe.backend.jaxprs import Jaxpr
 from jaxwolfe.common import Flag, Leaves, PyTree, Scalar, pytree_class
 from jaxwolfe.inputs.trees import Skeleton
 from jaxwolfe.linalg import vectors
-from jaxwolfe.linalg.box import Box, restricted, without
+from jaxwolfe.linalg.box import Box, kept_waiting, restricted, without
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
 
@@ -75,6 +75,9 @@ class Rule:
 
     knows_curvature: ClassVar[bool] = False
     """Whether `has_converged` rests on the true curvature, and so needs no measurement."""
+
+    leaves_bounds_late: ClassVar[bool] = False
+    """Whether a solve is to keep it on its bounds until the free parameters have settled."""
 
     is_users: ClassVar[bool] = False
     """Whether the direction is the user's own. A solve then moves along nothing else."""
@@ -158,6 +161,9 @@ def feasible_direction(
     if box is None:
         return rule.turn(memory, context)
     active = box.active(context.params, context.grad)
+    if rule.leaves_bounds_late and context.in_solve:
+        waiting = kept_waiting(box.touched(context.params), without(active, context.grad))
+        active = [a | (w & context.pair.taken) for a, w in zip(active, waiting, strict=True)]
     free = context._replace(
         grad=without(active, context.grad),
         hessian=lambda: restricted(active, context.hessian()),

@@ -15,7 +15,7 @@ from jaxwolfe.common import Flag, Leaves, PyTree, pytree_class
 from jaxwolfe.directions.rule import Context, Rule, Step
 from jaxwolfe.l1 import halves
 from jaxwolfe.linalg import vectors
-from jaxwolfe.linalg.box import restricted, without
+from jaxwolfe.linalg.box import kept_waiting, restricted, without
 from jaxwolfe.linalg.secant import SecantPair
 from jaxwolfe.objective.objective import Point
 
@@ -57,7 +57,7 @@ class Orthant(Rule):
             return lambda x: _of_one_half(moves_v, product(_on_one_half(moves_v, x)))
 
         params, grad = halves.joined(context.params), _of_one_half(moves_v, context.grad)
-        held = _held_at_zero(params, grad)
+        held = kept_waiting([x == 0 for x in params], grad)
         inner = context._replace(
             params=params,
             grad=without(held, grad),
@@ -73,19 +73,6 @@ class Orthant(Rule):
         # A step along the gradient, after a restart, can leave both halves above 0.
         excess = halves.overlap(context.params)
         return memory, vectors.subtract(_on_one_half(moves_v, direction), excess)
-
-
-def _held_at_zero(params: Leaves, projected_grad: Leaves) -> Leaves:
-    """The parameters that are 0, for as long as most of the gradient belongs to the others.
-
-    This is Dostál's proportioning. On a stiff loss each step's overshoot would otherwise pull
-    dozens away from 0, and the next steps would only put them back.
-    """
-    is_zero = [x == 0 for x in params]
-    of_others = without(is_zero, projected_grad)
-    of_zeros = vectors.subtract(projected_grad, of_others)
-    waits = vectors.dot(of_zeros, of_zeros) < vectors.dot(of_others, of_others)
-    return [flags & waits for flags in is_zero]
 
 
 def _moves_v(params: Leaves, projected_grad: Any) -> list[jax.Array | None]:

@@ -65,6 +65,10 @@ class Box(NamedTuple):
 
         return list(map(blocked, params, direction, self.lower, self.upper))
 
+    def touched(self, params: Leaves) -> Leaves:
+        """Which components sit on a bound."""
+        return self.blocked(params, vectors.zeros_like(params))
+
     def active(self, params: Leaves, grad: Leaves) -> Leaves:
         """Which components are fixed, or on a bound that the gradient does not pull them from."""
         pressed = self.blocked(params, [-leaf for leaf in grad])
@@ -123,6 +127,18 @@ class Box(NamedTuple):
 def without(mask: Leaves, tree: Leaves) -> Leaves:
     """`tree` with 0 wherever `mask` holds."""
     return [jnp.where(flags, 0, leaf) for flags, leaf in zip(mask, tree, strict=True)]
+
+
+def kept_waiting(on_bound: Leaves, projected_grad: Leaves) -> Leaves:
+    """The components `on_bound`, for as long as most of the gradient belongs to the others.
+
+    This is Dostál's proportioning. On a stiff loss each step's overshoot would otherwise pull
+    dozens off their bounds, and the next steps would only put them back.
+    """
+    of_others = without(on_bound, projected_grad)
+    own = vectors.subtract(projected_grad, of_others)
+    waits = vectors.dot(own, own) < vectors.dot(of_others, of_others)
+    return [flags & waits for flags in on_bound]
 
 
 def restricted(mask: Leaves, product: Product) -> Product:

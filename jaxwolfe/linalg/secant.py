@@ -36,8 +36,8 @@ def free_change(s: PyTree, y: PyTree, params: PyTree, box: Box | None) -> PyTree
     """`y` without the components that stayed on a bound, whose curvature is of no use."""
     if box is None:
         return y
-    on_bound = box.blocked(params, vectors.zeros_like(params))
-    return without([flags & (part == 0) for flags, part in zip(on_bound, s, strict=True)], y)
+    stayed = [flags & (part == 0) for flags, part in zip(box.touched(params), s, strict=True)]
+    return without(stayed, y)
 
 
 def scaling(roots: PyTree, grad: PyTree, most: Scalar) -> tuple[PyTree, Scalar]:
