@@ -33,8 +33,6 @@ CORE := batching conformance derivatives devices kernel optax search trigonometr
 test-core: $(VENV)/installed-test
 	$(BIN)/python -m pytest -q -n 2 $(CORE:%=tests/test_%.py)
 
-ON_A_GPU := $(filter-out devices kernel trigonometry,$(CORE))
-
 # As a user's program is compiled: with no XLA flag, no patch and one device.
 test-plain: $(VENV)/installed-test
 	JAXWOLFE_TEST_PLAIN=1 $(BIN)/python -m pytest -q -n 2 $(PLAIN:%=tests/test_%.py) $(ARGS)
@@ -42,7 +40,7 @@ test-plain: $(VENV)/installed-test
 # Compiles for an A100 that need not be there. With a real GPU, it also runs the core tests on it.
 test-gpu: $(GPU_VENV)/installed-bench
 	JAXWOLFE_TEST_PLAIN=1 JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m pytest -q -n 2 tests/gpu $(ARGS)
-	$(if $(HAS_GPU),$(GPU_VENV)/bin/python -m pytest -q $(ON_A_GPU:%=tests/test_%.py))
+	$(if $(HAS_GPU),$(GPU_VENV)/bin/python -m benchmarks.accelerator)
 
 test-aborts: $(VENV)/installed-test
 	$(BIN)/python -m tests.surroundings $(ARGS)

@@ -26,6 +26,7 @@ from benchmarks.speed import (
     chain,
     fits,
     gpu,
+    interfaces,
     l1,
     networks,
     scale,
@@ -68,6 +69,7 @@ LONG = ON_CUTEST | {
     "answer": lambda given: answer.main(given.jobs),
     "answer-tenfold": lambda given: answer.tenfold(given.jobs),
     "chain": lambda given: (chain.main(given.seed), minibatch.chains(), chain.step_times()),
+    "interfaces": lambda _: interfaces.main(),
     "more": lambda _: solves.batches(workloads.MORE),
     "more-first": lambda _: solves.first_calls(workloads.MORE),
     "more-searches": lambda _: searches.one_search(workloads.MORE),
@@ -96,7 +98,7 @@ LONG = ON_CUTEST | {
 
 SECTIONS = USUAL | LONG
 IN_FLOAT32 = "gpu", "minibatch", "relu", "networks", "kron-step", "nist", "cutest-float32"
-IN_FLOAT32 += "chain", "training", "training-width"
+IN_FLOAT32 += "interfaces", "chain", "training", "training-width"
 
 
 def read_options():

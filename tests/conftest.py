@@ -3,7 +3,6 @@ import os
 from pathlib import Path
 
 import jax
-import matplotlib
 import pytest
 
 # With JAXWOLFE_TEST_PLAIN=1 the process is as a user has it: no flag, no patch, one device.
@@ -23,7 +22,7 @@ if not PLAIN:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Tracing makes millions of objects that live on, and the collector would go through them in vain.
 gc.set_threshold(100_000, 20, 100)
-matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
 
 
 @pytest.fixture(autouse=True)

@@ -275,3 +275,11 @@ def test_a_search_alone_and_our_solvers_begin_at_1():
     assert jaxwolfe.lbfgs() == jaxwolfe.lbfgs(linesearch=jaxwolfe.strong_wolfe(initial_step=1.0))
     assert jaxwolfe.search(jnp.square, 1.0, -1.5).step == 1
     assert jaxwolfe.strong_wolfe().start(1.0, -3.0).step == 1
+
+
+@pytest.mark.parametrize("before", [optax.sgd(1.0), optax.adam(1.0, b1=0)], ids=["sgd", "adam"])
+@pytest.mark.slow
+def test_stochastic_armijo_holds_up_on_wrong_labels_in_small_batches(before, float32):
+    task = tasks.wrong_labels()._replace(steps=1500)
+    searched = minibatch.trainer(task, lambda _: optax.chain(before, jaxwolfe.stochastic_armijo()))
+    assert searched()[0, 0] < 1.5 * minibatch.trainer(task, optax.adam)(1e-3)[0, 0] < 2

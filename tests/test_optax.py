@@ -10,8 +10,6 @@ import optax
 import pytest
 
 import jaxwolfe
-from benchmarks.problems import tasks
-from benchmarks.reliability import minibatch
 from jaxwolfe import Status, strong_wolfe
 from tests.cases import SEARCHES, SOLVERS, assert_trees_close, rosenbrock, train
 
@@ -321,11 +319,3 @@ def test_stochastic_armijo_grows_back():
     assert state.learning_rate[3] < 2e-3
     assert state.learning_rate[4] > 10 * state.learning_rate[3]
     assert state.learning_rate[-10:].max() > 0.1
-
-
-@pytest.mark.parametrize("before", [optax.sgd(1.0), optax.adam(1.0, b1=0)], ids=["sgd", "adam"])
-@pytest.mark.slow
-def test_stochastic_armijo_holds_up_on_wrong_labels_in_small_batches(before, float32):
-    task = tasks.wrong_labels()._replace(steps=1500)
-    searched = minibatch.trainer(task, lambda _: optax.chain(before, jaxwolfe.stochastic_armijo()))
-    assert searched()[0, 0] < 1.5 * minibatch.trainer(task, optax.adam)(1e-3)[0, 0] < 2

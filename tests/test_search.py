@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize._dcsrch import DCSRCH
 
 import jaxwolfe
 from jaxwolfe import Status, search, strong_wolfe, weak_wolfe
@@ -178,7 +177,10 @@ def test_more_thuente_agrees_with_scipy(c1, c2):
         def slope(a, line=line):
             return cases.line_in_numpy(a, line)[1]
 
-        step, *_ = DCSRCH(phi, slope, c1, c2, 1e-14, 0, 1e100)(1.0, *cases.line_in_numpy(0, line))
+        minpack = pytest.importorskip("scipy.optimize._dcsrch").DCSRCH(
+            phi, slope, c1, c2, 1e-14, 0, 1e100
+        )
+        step, *_ = minpack(1.0, *cases.line_in_numpy(0, line))
         assert found.num_evals[i] == len(tried)
         assert found.step[i] == pytest.approx(step, rel=1e-6)
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from sklearn.datasets import load_digits
 
 
 class Job(NamedTuple):
@@ -48,6 +47,8 @@ def probe(scale):
 
 def digits(scale):
     """Beyond the first copy, each has noise of its own."""
+    from sklearn.datasets import load_digits  # The other jobs need only JAX and Optax.
+
     x, y = load_digits(return_X_y=True)
     noise = np.random.default_rng(0).normal(size=(scale, *x.shape)) * (x > 0)
     x = np.concatenate([x, *(x + noise[1:])])

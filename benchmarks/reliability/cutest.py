@@ -9,7 +9,7 @@ from matplotlib import pyplot
 from tqdm import tqdm
 
 import jaxwolfe
-from benchmarks import peers
+from benchmarks import optax_loops, peers
 from benchmarks.problems import cutest_problems
 from benchmarks.problems.cutest_problems import BUDGET, pad
 from benchmarks.report import mean, table
@@ -51,7 +51,7 @@ JUDGES = [ours(jaxwolfe.lbfgs()), ours(jaxwolfe.bfgs())]
 
 
 def optax_lbfgs():
-    solve = jax.jit(lambda x, gtol: peers.optax_loop(HOST.loss, x, gtol, BUDGET))
+    solve = jax.jit(lambda x, gtol: optax_loops.optax_loop(HOST.loss, x, gtol, BUDGET))
     return lambda problem, start: solve(pad(start), problem.gtol)
 
 

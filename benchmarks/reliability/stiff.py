@@ -10,7 +10,7 @@ import optax
 import scipy.optimize
 
 import jaxwolfe
-from benchmarks import peers
+from benchmarks import optax_loops
 from benchmarks.report import mean, table, times
 
 GAP, BUDGET, SEEDS = 1e-8, 20_000, 3
@@ -96,7 +96,7 @@ def by_scipy(case):
 
 def by_optax(case, target):
     opt = optax.lbfgs()
-    step = peers.training_step(opt, case.loss)
+    step = optax_loops.training_step(opt, case.loss)
 
     def counted(carry):
         params, state = step(carry[:2])

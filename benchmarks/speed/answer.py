@@ -2,11 +2,12 @@
 
 import functools
 import json
-import resource
+import re
 import subprocess
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,66 +17,11 @@ from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Poiss
 from threadpoolctl import threadpool_limits
 
 import jaxwolfe
-from benchmarks import peers
 from benchmarks.problems import jobs
 from benchmarks.report import table, times
-
-FOLDS = 5
-
-
-def ours_from_cold(job, mapped):
-    def solve(setting):
-        start = job.start(setting)
-        return jaxwolfe.minimize(job.loss, start, args=(setting, *job.data), gtol=job.gtol).params
-
-    return mapped(solve)(job.settings)
-
-
-def optax_from_cold(job, mapped):
-    def solve(setting, data):
-        return peers.optax_loop(lambda p: job.loss(p, setting, *data), job.start(setting), job.gtol)
-
-    return jax.jit(lambda data: mapped(lambda s: solve(s, data))(job.settings))(job.data)
-
-
-def in_turn(function):
-    return functools.partial(jax.lax.map, function)
-
-
-def our_path(job, *data):
-    return jaxwolfe.path(job.loss, job.start(None), job.settings, args=data, gtol=job.gtol).params
-
-
-def optax_path(job, *data):
-    def solve(last, setting):
-        return (peers.optax_loop(lambda p: job.loss(p, setting, *data), last, job.gtol),) * 2
-
-    return jax.lax.scan(solve, job.start(None), job.settings)[1]
-
-
-def cross_validated(job, path, mapped):
-    """The refit is one more fold, which leaves out no row."""
-
-    def one_fold(rows, *data):
-        fits = path(job, *data, rows)
-        losses = jax.vmap(lambda params: jobs.log_losses(params, *data))(fits)
-        return fits, jnp.sum(losses, axis=1, where=~rows)
-
-    rows = np.arange(len(job.data[1])) % FOLDS != np.arange(FOLDS + 1)[:, None]
-    fits, held_out = jax.device_get(mapped(one_fold, rows, job.data))
-    return _refit(job, jax.tree.map(lambda leaf: leaf[FOLDS], fits), held_out.sum(0).argmin())
-
-
-def _refit(job, fits, best):
-    return jax.tree.map(lambda leaf: leaf[best][None], fits), job.settings[best][None]
-
-
-def _swept(one_fold, rows, data):
-    return jaxwolfe.sweep(lambda rows: one_fold(rows, *data))(rows)
-
-
-def _looped(one_fold, rows, data):
-    return jax.jit(lambda rows, data: in_turn(lambda r: one_fold(r, *data))(rows))(rows, data)
+from benchmarks.speed import forms
+from benchmarks.speed.forms import FOLDS
+from benchmarks.speed.timing import in_turn
 
 
 def _stacked(fits):
@@ -84,8 +30,8 @@ def _stacked(fits):
     }
 
 
-def sklearn_softmax(job, warm_start):
-    model, fits = LogisticRegression(tol=job.gtol, max_iter=10_000, warm_start=warm_start), []
+def sklearn_path(job):
+    model, fits = LogisticRegression(tol=job.gtol, max_iter=10_000, warm_start=True), []
     for decay in job.settings:
         model.set_params(C=1 / float(decay * len(job.data[1]))).fit(*job.data)
         fits.append((model.coef_.T.copy(), model.intercept_.copy()))
@@ -118,20 +64,25 @@ def sklearn_poisson(job):
 
 def _from_cold(**others):
     return {
-        "`sweep`": functools.partial(ours_from_cold, mapped=jaxwolfe.sweep),
-        "`vmap`": functools.partial(ours_from_cold, mapped=jax.vmap),
-        "Optax, `lax.map`": functools.partial(optax_from_cold, mapped=in_turn),
+        "`sweep`": functools.partial(forms.ours_from_cold, mapped=jaxwolfe.sweep),
+        "`vmap`": functools.partial(forms.ours_from_cold, mapped=jax.vmap),
+        "Optax, `lax.map`": functools.partial(forms.optax_from_cold, mapped=in_turn),
+        "Optax, `vmap`": functools.partial(forms.optax_from_cold, mapped=jax.vmap),
     } | others
 
 
 ALONG_A_PATH = {
-    "`path`": lambda job: our_path(job, *job.data),
-    "Optax, `lax.scan`": lambda job: jax.jit(functools.partial(optax_path, job))(*job.data),
-    "scikit-learn": functools.partial(sklearn_softmax, warm_start=True),
+    "`path`": lambda job: forms.our_path(job, *job.data),
+    "Optax, `lax.scan`": lambda job: jax.jit(functools.partial(forms.optax_path, job))(*job.data),
+    "scikit-learn": sklearn_path,
 }
 IN_FOLDS = {
-    "`sweep` of `path`": functools.partial(cross_validated, path=our_path, mapped=_swept),
-    "Optax, `lax.scan`": functools.partial(cross_validated, path=optax_path, mapped=_looped),
+    "`sweep` of `path`": functools.partial(
+        forms.cross_validated, path=forms.our_path, mapped=forms.by_sweep
+    ),
+    "Optax, `lax.scan`": functools.partial(
+        forms.cross_validated, path=forms.optax_path, mapped=forms.by_loop
+    ),
     "scikit-learn": sklearn_folds,
 }
 JOBS = {
@@ -156,7 +107,8 @@ def _measure(name, contender, scale):
     started = time.perf_counter()
     found = jax.device_get(contenders[contender](job))
     seconds = time.perf_counter() - started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # Unlike `getrusage`, this does not count the process that started this one.
+    peak = 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
     params, settings = found if isinstance(found, tuple) else (found, job.settings)
     check = jax.jit(lambda rows, data: jax.lax.map(lambda row: job.loss(*row, *data), rows))
     losses = check((params, settings), job.data)

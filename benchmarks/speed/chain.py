@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import jaxwolfe
-from benchmarks import peers
+from benchmarks import optax_loops
 from benchmarks.problems import full_batch
 from benchmarks.report import mean, table, times
 from benchmarks.speed.timing import Timed, in_turn, race
@@ -138,7 +138,7 @@ def _short_run(direction, search, steps=30):
         def loss(x):
             return jnp.sum(weights * (jnp.sqrt(1 + (x - 1) ** 2) - 1))
 
-        step = peers.training_step(opt, loss, jaxwolfe.value_and_grad_from_state)
+        step = optax_loops.training_step(opt, loss, jaxwolfe.value_and_grad_from_state)
         return jax.lax.fori_loop(0, steps, lambda _, carry: step(carry), (x, opt.init(x)))[0]
 
     return run

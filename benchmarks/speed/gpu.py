@@ -10,7 +10,7 @@ import lineax
 import numpy as np
 
 import jaxwolfe
-from benchmarks import a100, peers
+from benchmarks import a100, optax_loops, peers
 from benchmarks.problems import workloads
 from benchmarks.report import ms, table
 from benchmarks.speed.timing import Timed, race
@@ -71,7 +71,9 @@ def _one_large_solve():
 
     return jnp.zeros(SIZE), [
         Contender("`minimize`", ours),
-        Contender("`optax.lbfgs`", lambda x: peers.optax_loop(loss, x, TOLERANCE, LARGE_STEPS)),
+        Contender(
+            "`optax.lbfgs`", lambda x: optax_loops.optax_loop(loss, x, TOLERANCE, LARGE_STEPS)
+        ),
     ]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 import jaxwolfe
-from benchmarks import peers
+from benchmarks import optax_loops
 from benchmarks.problems import network_problems
 from benchmarks.report import mean, ms, table, times
 from benchmarks.speed.soap import soap
@@ -27,7 +27,7 @@ PROBLEMS = network_problems.TUNED_ON + network_problems.HELD_OUT
 
 def in_a_loop(opt, problem, starts, budget):
     """For each start, the seconds of training and the error, at even counts of evaluations."""
-    step, error = peers.training_step(opt, problem.loss), jax.jit(problem.error)
+    step, error = optax_loops.training_step(opt, problem.loss), jax.jit(problem.error)
 
     def counted(carry):
         params, state = step(carry[:2])
@@ -128,7 +128,7 @@ def errors(widths, seeds):
 
 def _step_over_optax(loss, start, steps=100):
     def run(opt):
-        step = peers.training_step(opt, loss)
+        step = optax_loops.training_step(opt, loss)
         whole = lambda carry: jax.lax.fori_loop(0, steps, lambda _, c: step(c), carry)  # noqa: E731
         return Timed(whole, (start, opt.init(start)))
 
@@ -166,7 +166,7 @@ def _step_in_minimize(solver, loss, x):
 
 
 def _step_in_a_loop(solver, loss, x):
-    step = jax.jit(peers.training_step(solver, loss), donate_argnums=0)
+    step = jax.jit(optax_loops.training_step(solver, loss), donate_argnums=0)
     carry = jnp.array(x), solver.init(x)
 
     def eight():

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import optax
 
 import jaxwolfe
-from benchmarks import peers
+from benchmarks import optax_loops
 from benchmarks.problems import workloads
 from benchmarks.report import mean, ms, percent, table, times
 from benchmarks.speed.timing import Timed, best_seconds, in_turn, race
@@ -23,7 +23,7 @@ def _race_one_search(work):
         return found.params, found._replace(params=None)
 
     def theirs(x, data, value, grad):
-        zoom, loss = peers.zoom(), lambda x: work.loss(x, data)
+        zoom, loss = optax_loops.zoom(), lambda x: work.loss(x, data)
         updates, state = zoom.update(
             _negated(grad), zoom.init(x), x, value=value, grad=grad, value_fn=loss
         )
@@ -79,7 +79,7 @@ def optax_loop():
 
     def loop(options):
         def solve(x, data):
-            return peers.optax_loop(lambda x: work.loss(x, data), x, work.gtol, **options)
+            return optax_loops.optax_loop(lambda x: work.loss(x, data), x, work.gtol, **options)
 
         return Timed(jax.vmap(solve), work.starts, work.data)
 
@@ -105,7 +105,7 @@ def _sweep_of_runs(loss, starts, data, linesearch, from_state, steps):
     opt = optax.lbfgs(linesearch=linesearch)
 
     def run(x, data):
-        step = peers.training_step(opt, lambda x: loss(x, data), from_state)
+        step = optax_loops.training_step(opt, lambda x: loss(x, data), from_state)
         return loss(jax.lax.fori_loop(0, steps, lambda _, c: step(c), (x, opt.init(x)))[0], data)
 
     return Timed(jax.vmap(run), starts, data)
@@ -118,7 +118,7 @@ def past_convergence(steps=300):
         with jax.enable_x64(False):
             work = make(32)
             variants = [
-                (peers.zoom(), optax.value_and_grad_from_state),
+                (optax_loops.zoom(), optax.value_and_grad_from_state),
                 (jaxwolfe.strong_wolfe(), optax.value_and_grad_from_state),
                 (jaxwolfe.strong_wolfe(), jaxwolfe.value_and_grad_from_state),
             ]
@@ -142,9 +142,9 @@ def training_step():
     with jax.enable_x64(False):
         loss, params = workloads.network()
         steps = []
-        for linesearch in (jaxwolfe.strong_wolfe(), peers.zoom()):
+        for linesearch in (jaxwolfe.strong_wolfe(), optax_loops.zoom()):
             opt = optax.lbfgs(linesearch=linesearch)
-            steps.append(Timed(peers.training_step(opt, loss), (params, opt.init(params))))
+            steps.append(Timed(optax_loops.training_step(opt, loss), (params, opt.init(params))))
 
         def ten(step):
             (carry,) = step.args
@@ -173,7 +173,7 @@ def training_step():
 
 def eager():
     work = workloads.rosenbrock(1)
-    x, ours, zoom = work.starts[0], jaxwolfe.strong_wolfe(), peers.zoom()
+    x, ours, zoom = work.starts[0], jaxwolfe.strong_wolfe(), optax_loops.zoom()
 
     def loss(x):
         return work.loss(x, None)
@@ -194,7 +194,7 @@ def _chain_loop(work, search, from_state, steps=50):
     opt = optax.chain(optax.sgd(1.0), search)
 
     def run(x, data):
-        step = peers.training_step(opt, lambda x: work.loss(x, data), from_state)
+        step = optax_loops.training_step(opt, lambda x: work.loss(x, data), from_state)
         return jax.lax.fori_loop(0, steps, lambda _, c: step(c), (x, opt.init(x)))[0]
 
     return run
@@ -207,7 +207,7 @@ def chain_compiling():
         with jax.enable_x64(False):
             work, cells = make(64), []
             ours = _chain_loop(work, jaxwolfe.strong_wolfe(), jaxwolfe.value_and_grad_from_state)
-            theirs = _chain_loop(work, peers.zoom(), optax.value_and_grad_from_state)
+            theirs = _chain_loop(work, optax_loops.zoom(), optax.value_and_grad_from_state)
             batch = work.starts, work.data
             for form, args in [(jax.jit, jax.tree.map(lambda x: x[0], batch)), (jax.vmap, batch)]:
                 rounds = [

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxwolfe
-from benchmarks import peers
+from benchmarks import optax_loops, peers
 from benchmarks.problems import workloads
 from benchmarks.report import mean, ms, percent, table, times
 from benchmarks.speed.timing import Eager, Timed, best_seconds, in_turn, race
@@ -37,7 +37,7 @@ MARGIN = 0.999
 
 def solver_for(work, width=None, verify=True):
     def solve(x, data):
-        limits = {"gtol": MARGIN * work.gtol, "max_iters": peers.MAX_ITERS}
+        limits = {"gtol": MARGIN * work.gtol, "max_iters": optax_loops.MAX_ITERS}
         return jaxwolfe.minimize(work.loss, x, args=(data,), width=width, verify=verify, **limits)
 
     return solve
@@ -226,11 +226,13 @@ def single():
             Timed(
                 lambda x: jaxwolfe.minimize(loss, x, gtol=gtol, max_iters=max_iters).params, params
             ),
-            Timed(lambda x: peers.optax_loop(loss, x, gtol, max_iters), params),
+            Timed(lambda x: optax_loops.optax_loop(loss, x, gtol, max_iters), params),
         ]
         race(runs, rounds=1)
         race(runs, rounds=2 if runs[0].seconds > 1 else 200)
-        cells = [f"{ms(r.seconds)} ({peers.largest(jax.grad(loss)(r.result)):.0e})" for r in runs]
+        cells = [
+            f"{ms(r.seconds)} ({optax_loops.largest(jax.grad(loss)(r.result)):.0e})" for r in runs
+        ]
         return [*cells, times(runs[1].seconds / runs[0].seconds)]
 
     rosenbrock = functools.partial(workloads.rosenbrock(1).loss, _=None)

@@ -9,7 +9,7 @@ from sklearn import datasets
 from sklearn.linear_model import LogisticRegression
 
 import jaxwolfe
-from benchmarks import peers
+from benchmarks import optax_loops
 from benchmarks.problems import workloads
 from benchmarks.report import ms, percent, table, times
 from benchmarks.speed.timing import Eager, Timed, in_turn, race
@@ -23,7 +23,7 @@ def _scikit_learn(decays, gtol):
     x, y = datasets.load_breast_cancer(return_X_y=True)
     x, found = (x - x.mean(0)) / x.std(0), []
     model = LogisticRegression(
-        fit_intercept=False, tol=gtol, max_iter=peers.MAX_ITERS, warm_start=True
+        fit_intercept=False, tol=gtol, max_iter=optax_loops.MAX_ITERS, warm_start=True
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # Its newest releases rename `C`.
@@ -36,7 +36,7 @@ def logistic_path():
     work, start = _descending(workloads.logistic())
 
     def by_optax(x, decay):
-        return peers.optax_loop(lambda x: work.loss(x, decay), x, work.gtol)
+        return optax_loops.optax_loop(lambda x: work.loss(x, decay), x, work.gtol)
 
     def from_the_last(decays):
         return jax.lax.scan(lambda x, decay: (by_optax(x, decay),) * 2, start, decays)[1]

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxwolfe.backend import cache
 from jaxwolfe.common import Flag, PyTree, Scalar
 from jaxwolfe.fitting import jacobian, qr
 from jaxwolfe.fitting.flat import Flat, as_one_vector
@@ -38,6 +39,7 @@ def fit_errors(
     return flat.skeleton.fill_only(flat.leaves(errors)), covariance
 
 
+@cache.jit
 def _errors(
     loss: Loss,
     outputs: jax.Array,
