@@ -149,7 +149,7 @@ def test_the_default_goes_by_the_cost_of_an_evaluation():
     shapes = {
         (5, 32): "BFGS",
         (5, 300): "LBFGS",
-        (1000, 300): "SSBroyden",
+        (1000, 200): "SSBroyden",
         (10**5, 17_000): "LBFGS",
     }
     assert {shape: chosen(fit, shape) for shape in shapes} == shapes
@@ -166,11 +166,11 @@ def test_the_default_goes_by_the_cost_of_an_evaluation():
 def test_the_default_counts_the_memory_of_a_whole_batch(mapped):
     def along(x):
         loss = lambda w, shift: regression(w, x + shift)  # noqa: E731
-        return jaxwolfe.path(loss, jnp.zeros(300), jnp.zeros(2), return_curvature=True)
+        return jaxwolfe.path(loss, jnp.zeros(250), jnp.zeros(2), return_curvature=True)
 
-    assert chosen(mapped(fit), (4, 1000, 300)) == "SSBroyden"
-    assert chosen(mapped(fit), (4000, 1000, 300)) == "LBFGS"
-    assert chosen(mapped(jax.vmap(along)), (60, 60, 1000, 300)) == "LBFGS"
+    assert chosen(mapped(fit), (4, 1000, 250)) == "SSBroyden"
+    assert chosen(mapped(fit), (4000, 1000, 250)) == "LBFGS"
+    assert chosen(mapped(jax.vmap(along)), (60, 60, 1000, 250)) == "LBFGS"
 
 
 @pytest.mark.slow

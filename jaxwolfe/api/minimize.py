@@ -54,10 +54,9 @@ def minimize(
     Args:
         fun: `fun(params, *args)` returns a real scalar, or `(scalar, aux)` with `has_aux`.
         params: The start: any pytree.
-        solver: The default is `bfgs()` for up to 32 real unknowns. Beyond, it is `ssbroyden()` if
-            an evaluation costs about as much as a pass over its matrix, and otherwise `lbfgs()`.
-            A network of more than 4,096 weights gets `kron_lbfgs()`. With `l1`, it is `bfgs()` or
-            `lbfgs()`. With a `curvature`, the default is the solver that made it.
+        solver: The default goes by the size, cost and kind of the loss: `bfgs()` for up to 32
+            unknowns, `lbfgs(100)` for a wide linear model, `ssbroyden()` or `kron_lbfgs()` for a
+            network, and `lbfgs()` for a cheap loss. With a `curvature`, it is the one that made it.
         args: Further arguments of `fun`.
         gtol: Stop as soon as no component of the gradient is larger. By default a solve measures
             the curvature instead, and succeeds if nothing is left to gain, in any units. It is then

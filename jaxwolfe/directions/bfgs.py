@@ -23,38 +23,31 @@ LARGE = 128
 """From so many unknowns, a copy of the matrix costs more than a branch."""
 
 CHANCE = 50.0
-"""Scales that are estimated from one step can differ by this factor and still be alike. Without it,
-the `logistic` benchmark takes 69 evaluations, not 44."""
+"""Scales that are estimated from one step can differ by this factor and still be alike."""
 
 FULL_SCALING_STEPS = 2
-"""For this many steps, a matrix that is too small is scaled up as a whole. Without it, NIST loses
-15."""
+"""For this many steps, a matrix that is too small is scaled up as a whole."""
 
 PARTIAL_SCALING_STEPS = 5
 """Until this step, all of it is scaled up but what the last step taught, so one stiff direction
-cannot hold the others back. Without it, NIST loses 4."""
+cannot hold the others back."""
 
 MIN_NOVELTY = 1e-6
-"""Rescale only if this share of y is independent of the previous y. With 0, CUTEst takes 3% more
-evaluations."""
+"""Rescale only if this share of y is independent of the previous y."""
 
 MIN_BIGGS = 0.5
 """Biggs's factor is the curvature at the end of a step over the mean one, by the cubic through its
-values. Below this, the matrix seems too small because the loss is flattening out. Without it, NIST
-loses 25."""
+values. Below this, the matrix seems too small because the loss is flattening out."""
 
 CUBIC_SHARE, BIGGS_RANGE = 0.75, (0.2, 3.5)
-"""How much of Biggs's factor is believed, and within what range. With none, fits take a sixth more
-evaluations in float64; with no range, CUTEst loses one."""
+"""How much of Biggs's factor is believed, and within what range."""
 
 LONG_STEP, CLEAR = 0.01, 1e3
 """Biggs's factor is believed only if s·y is this share of the value, and this many times its error.
-Without the first, three more kinks pass and CUTEst loses one. The second keeps rounding out of the
-matrix."""
+That keeps kinks and rounding out of the matrix."""
 
 MAX_EXCESS = 4.0
-"""The rank-one update's Broyden parameter has no bound, so it is cut off this far above 1. Without
-that update, NIST takes a quarter more evaluations."""
+"""The rank-one update's Broyden parameter has no bound, so it is cut off this far above 1."""
 
 
 class Model(NamedTuple):
@@ -96,7 +89,7 @@ class BFGS(Rule):
     def direction(self, memory: Model, context: Context) -> PyTree:
         flat, restore = vectors.ravel_real(context.grad)
         newton = restore(-dense.times(memory.inverse_hessian, flat))
-        # A solve scales its first matrix instead, which misses a quarter fewer of NIST's cases.
+        # A solve scales its first matrix instead, by what the first step shows.
         first = functools.partial(first_direction, context, stretches=not context.in_solve)
         return choose(~memory.informed, first, newton, context.unbatched)
 
@@ -182,7 +175,6 @@ def _without_oversize(shrunk: Scalar, sy: Scalar, step: Step) -> Scalar:
 
     The first matrix is oversized, in case the first step ran along the stiffest directions. If the
     second finds as much curvature, the problem is well scaled, and the excess is taken back.
-    Without this, such a regression takes 20 evaluations, not 14.
     """
     overshoot = sy / (2 * step.predicted * jnp.square(step.length)).astype(sy.dtype)
     return jnp.where(overshoot > 1, jnp.minimum(overshoot, dense_start.OVERSIZE), shrunk)

@@ -11,11 +11,10 @@ from jaxwolfe.linalg.secant import SecantPair
 
 OVERSIZE = 3.0
 """The first step runs along the stiffest directions, so the matrix that it suggests is too small.
-Much more than this, and the second step can leave the basin. With 1, NIST loses 33."""
+Much more than this, and the second step can leave the basin."""
 
 MAX_SPREAD = 1e8
-"""Scales that differ by more are more likely to come from a symmetry of the start. It costs NIST
-twenty, but keeps the weights of a network small."""
+"""Scales that differ by more come from a symmetric start, and would blow up a network's weights."""
 
 
 def identity(solver: str, params: PyTree, most: int) -> jax.Array:

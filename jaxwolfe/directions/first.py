@@ -13,8 +13,7 @@ from jaxwolfe.directions.rule import Context
 from jaxwolfe.linalg import vectors
 
 ALIKE = 10.0
-"""Sizes within this factor may differ by chance. Without the rule, a loop of `lbfgs()` sticks on a
-decay whose rate is 1e-5."""
+"""Sizes within this factor may differ by chance."""
 
 
 def first_direction(context: Context, stretches: bool = True) -> PyTree:
@@ -52,7 +51,7 @@ def _scaling(context: Context, descent: PyTree) -> tuple[PyTree, Scalar]:
         is_alike = (own < ALIKE) & (own > 1 / ALIKE)
         return jnp.where((x != 0) & (ratio > ALIKE) & ~is_alike, ratio, 1)
 
-    # With a length of 1 in any units, a third more of the fits fail or are wrong.
+    # In small units, a step of length 1 would leave the basin.
     return jax.tree.map(stretch, params, sizes), jnp.minimum(1, usual)
 
 

@@ -42,13 +42,11 @@ DAMPING_DECAY, MIN_DAMPING = 0.8, 1e-3
 the loss ends as low, but the weights can run along directions that the data do not see."""
 
 WARM_UP = 50
-"""The first steps are those of plain L-BFGS, which in that time solves a penalty term. Without
-them, that takes up to 15 times the evaluations."""
+"""The first steps are those of plain L-BFGS, which in that time solves a penalty term."""
 
 TRIAL_PERIOD, TRIAL_STEPS = 200, 5
 """Once in a period, a few steps use the preconditioner even if a scalar fits better. The pairs of
-plain steps favour the scalar, and can shut it out for long. With a period of 50, a network starts
-faster, but its error ends twice as high."""
+plain steps favour the scalar, and can shut it out for long."""
 
 RETREAT, SHORTEST = 0.7, 0.1
 """A failed search shortens the next direction by the first factor, and the pairs are dropped only

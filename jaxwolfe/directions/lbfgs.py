@@ -23,8 +23,7 @@ DIAGONAL_RATE = 0.25
 """How much of its BFGS update the diagonal takes. All of it is too jumpy for even scales."""
 
 MARGIN = 1.5
-"""How much better than a scalar the diagonal must fit. Without the test, a penalty term takes up to
-60 times the evaluations."""
+"""How much better than a scalar the diagonal must fit."""
 
 
 class Pairs(NamedTuple):

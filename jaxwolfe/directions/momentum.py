@@ -19,15 +19,14 @@ CURVATURE_RATE = 0.04
 """The weight of a new measurement in the running means of the curvature."""
 
 WARM_UP = 20.0
-"""The multiplier is at most 1 + t/20 at step t. With 10, `transformer` ends 13% higher."""
+"""The multiplier is at most 1 + t/20 at step t."""
 
 CAUTION = 0.75
-"""The share of 1/(1 − r) that is taken. With 2, `wrong_labels` ends 60% higher."""
+"""The share of 1/(1 − r) that is taken."""
 
 RECENT_RATE, EARLIER_RATE, BOLDNESS = 0.03, 0.02, 3
 """A loss that is still falling is not yet held up by noise. So the multiplier grows by the factor
-that the loss has fallen by in about 50 steps, to this power. Without it, `digits` ends 50 times
-higher."""
+that the loss has fallen by in about 50 steps, to this power."""
 
 
 class Gauges(NamedTuple):

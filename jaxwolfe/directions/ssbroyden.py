@@ -24,25 +24,19 @@ MAX_UNKNOWNS = 16_384
 
 CHANCE = 5000.0
 """The first matrix takes scales within this factor for alike. The update never shrinks the matrix
-as a whole, so each scale that is too large costs a step. With that of `bfgs`, the `softmax`
-benchmark takes 150 evaluations, not 42. With no scaling, regressions in raw units take 500, not
-200."""
+as a whole, so each scale that is too large costs a step."""
 
 RATE, SHORTEST = 0.1, 0.1
 """Since the matrix never shrinks as a whole, −H·g is mostly twice too long. So the direction is
-scaled by a running mean of the best steps, with this rate and no lower than this. Without it, a
-search takes 1.6 trials, not 1.06, and the same evaluations leave the loss 4 to 30 times higher."""
+scaled by a running mean of the best steps, with this rate and no lower than this."""
 
 RETREAT = 0.7
 """A failed search shortens the next direction by this factor, and the matrix is dropped only once
 that is below `SHORTEST`. Mostly the cause is noise in the values, and the matrix is sound."""
 
-
 MAX_GROWTH, FEW_UNKNOWNS = 5.0, 32
 """With more than a few unknowns N, the factor grows by at most 5/N in a step. Growth also reaches
-the directions that no step has explored. Without the limit, a network of 1,297 weights bends to fit
-its training points and is 40% to 130% wrong between them. With 10/N, one run in eight is 20 times
-worse than the rest."""
+directions that no step has explored, and a network would bend between its training points."""
 
 SETTLED = 1e-3
 """The limit on growth relaxes once a step is less than this share of the parameters."""

@@ -33,7 +33,7 @@ second. In float32 they can fall by 1e-22 from there, as from a start of 1 for d
 FAR_TOO_SMALL, TOO_SMALL = 0.01, 0.5
 """A start is too small if doubling it would change the residuals by less than the first share of
 their length. So are three starts in four that change them by less than the second share of the
-value's root. Without that, a peak that starts 100 times too low is mostly lost."""
+value's root. A step from there can lose a peak."""
 
 
 class Linear(NamedTuple):

@@ -10,8 +10,7 @@ from jaxwolfe.searches.method import Method
 
 FLAT = 1e-3
 """Two points can only be one if the slope predicts under this share of the value between them.
-Without this test, a decay whose first trials land on its flat tail ends `STALLED` at the start.
-With 0, fits take a third more evaluations."""
+Equal values alone may lie on a flat tail, far apart."""
 
 MIN_SHRINKAGE = 0.66
 """A round of interpolation must leave no more than this share of the bracket, or it is split."""

@@ -18,16 +18,14 @@ from jaxwolfe.searches.method import Method
 from jaxwolfe.searches.status import Status, code
 
 MAX_RISE = 1e-3
-"""The share of the value by which the step may raise it. With 1e-4, the ReLU network on `wine`
-ends 10 to 200 times higher."""
+"""The share of the value by which the step may raise it."""
 
 LEVEL = 2.0
 """Two uphill slopes within this factor show a kink. In a bowl, the slope shrinks with the step."""
 
 MAX_SLOPE_RATIO = 10.0
 """Cross without a second trial if the uphill slope is at most this many times the starting one.
-Near a smooth minimum that slope vanishes, and with it the step. With 1, `wine` ends 70 times
-higher."""
+Near a smooth minimum that slope vanishes, and with it the step."""
 
 
 class FarSide(NamedTuple):
