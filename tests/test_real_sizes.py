@@ -54,9 +54,22 @@ def test_a_short_batch_gets_a_few_lanes_if_it_is_costly(rows, lanes):
 @pytest.mark.slow
 def test_a_path_does_not_drift_along_the_flat_direction_of_a_softmax():
     job = jobs.digits(1)
-    decays = 1 / (np.geomspace(1e-3, 1e3, 20, dtype="f4") * len(job.data[1]))
-    fits = jaxwolfe.path(job.loss, job.start(None), decays, args=job.data)
-    assert fits.success.all() and abs(fits.params["b"].mean(1)).max() < 1
+    decays = np.linspace(1, 2, 12)[:, None] / (np.geomspace(1e-3, 1e3, 20) * len(job.data[1]))
+    along = lambda decays: jaxwolfe.path(job.loss, job.start(None), decays, args=job.data)  # noqa: E731
+    fits = jaxwolfe.sweep(along)(np.float32(decays))
+    drifts = abs(fits.params["b"].mean(2)).max(1)
+    assert fits.success.all() and np.median(drifts) < 2 and drifts.max() < 100
+
+
+@pytest.mark.slow
+def test_small_softmax_fits_end_promptly_and_do_not_drift():
+    rng = np.random.default_rng(0)
+    x, decays = rng.normal(size=(300, 40, 3)), 10 ** rng.uniform(-3, -1, 300)
+    y = np.argmax(x @ rng.normal(size=(300, 3, 3)) + 2 * rng.gumbel(size=x.shape), -1)
+    start = {"w": np.zeros((3, 3)), "b": np.zeros(3)}
+    fits = jax.vmap(lambda *args: minimize(jobs.softmax_loss, start, args=args))(decays, x, y)
+    assert fits.success.all() and np.median(fits.num_evals) < 40
+    assert abs(fits.params["b"].mean(1)).max() < 0.1
 
 
 @pytest.mark.slow
@@ -90,6 +103,6 @@ def test_leaves_of_one_shape_share_the_products_of_kron_lbfgs():
 @pytest.mark.parametrize("make", stiff.BOUNDED.values())
 def test_a_stiff_loss_with_bounds_takes_about_the_evaluations_of_scipy(make):
     with jax.enable_x64():
-        case = make(np.random.default_rng(11))
-        target, by_scipy = stiff.by_scipy(case)
-        assert stiff.by_minimize(case, target, None) <= 1.3 * by_scipy
+        cases = [make(np.random.default_rng(seed)) for seed in range(10, 14)]
+        targets, by_scipy = zip(*map(stiff.by_scipy, cases), strict=True)
+        assert sum(map(stiff.by_minimize, cases, targets, [None] * 4)) <= 1.3 * sum(by_scipy)

@@ -81,10 +81,26 @@ def accuracy_at(
     )
 
 
+def slope_error(report: Report, stiffness: Leaves, fall: Scalar, accuracy: Accuracy) -> Scalar:
+    """The rounding in g·s, which is all that there is along a symmetry of the loss.
+
+    Even at a minimum, gᵢ is a sum of terms that come to about √(Hᵢᵢ·f).
+    """
+    size = jnp.minimum(abs(report.origin.value), jnp.maximum(accuracy.variation, fall))
+    length = vectors.norm([h * abs(s) for h, s in zip(stiffness, report.pair.s, strict=True)])
+    return (
+        LAST_PLACES
+        * vectors.epsilon(report.point.grad)
+        * jnp.sqrt(size)
+        * length.astype(size.dtype)
+    )
+
+
 def drop_of(report: Report, accuracy: Accuracy) -> Scalar:
     """What a trial gains. The slopes tell where the values cannot."""
     by_values, error = report.origin.value - report.trial.value, accuracy.value_error
     by_slopes = jnp.minimum(-report.slope - report.bend / 2, 2 * error)
+    by_slopes = jnp.where(abs(by_slopes) <= report.slope_error, 0, by_slopes)
     return jnp.where(abs(by_values) <= error, by_slopes, by_values)
 
 

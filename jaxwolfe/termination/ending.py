@@ -37,6 +37,8 @@ class Report(NamedTuple):
     """What the search would try next."""
     num_evals: Scalar
     unbatched: bool
+    slope_error: Scalar | float = 0.0
+    """What the rounding of the gradient may add to `slope` or `bend`."""
     may_return: Flag | bool = True
     """Whether a solve that fails may return this trial, if it is the lowest."""
 

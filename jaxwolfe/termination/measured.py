@@ -28,6 +28,7 @@ from jaxwolfe.termination.accuracy import (
     Accuracy,
     accuracy_at,
     drop_of,
+    slope_error,
     stiffness_after,
 )
 from jaxwolfe.termination.ending import Course, Ending, OtherStart, Report, Verdict
@@ -114,13 +115,15 @@ class Measured(Ending):
 
     def judge(self, state: State, report: Report) -> Report:
         """A probe is taken only if it leads down."""
-        probing = state.measurement.is_probing
+        error = slope_error(report, state.stiffness, state.fall, state.accuracy)
+        probing, report = state.measurement.is_probing, report._replace(slope_error=error)
         if self.only_by_rule:
             report, taken = report._replace(may_return=~probing), report.pair.taken & ~probing
         else:
             taken = jnp.where(probing, _leads_down(state, report), report.pair.taken)
+        is_spent = state.is_verified & ~taken & (-report.slope < error / DISTINCT)
         pair = report.pair._replace(taken=taken)
-        return report._replace(pair=pair, failed=report.failed & ~probing)
+        return report._replace(pair=pair, failed=(report.failed | is_spent) & ~probing)
 
     def review(self, state: State, report: Report) -> tuple[State, Verdict]:
         before, last, taken = state.accuracy, state.measurement, report.pair.taken
@@ -144,7 +147,9 @@ class Measured(Ending):
         probed &= ~is_noisier
         ends_line = report.arrived | failed | probed | is_noisier
         is_near = probed & ~probe.is_check & ~(reading.is_sound & reading.disagrees)
-        stepped = is_own & taken & ~probing & (-report.slope > accuracy.attainable)
+        stepped = (
+            is_own & taken & ~probing & (-report.slope > accuracy.attainable + report.slope_error)
+        )
         grad = vectors.widen(projected(report.point, self.box).grad)
         measurement = measuring.after_trial(
             last._replace(probe=probe), report, grad, reading, probed, stepped, accuracy
@@ -165,6 +170,13 @@ class Measured(Ending):
         else:  # A search has failed, or the probes have found a clear gain where the rule saw none.
             is_misled = failed | (taken & follows_probes)
             is_misled &= -report.origin.slope > CLEAR * before.resolution
+            # Along a symmetry of the loss, a model learns to follow the rounding of the gradient.
+            length, size = map(vectors.largest, (report.pair.s, report.point.params))
+            is_misled |= (
+                taken
+                & (2 * DISTINCT * length > size)
+                & (-report.slope < DISTINCT * before.resolution)
+            )
         verdict = Verdict(
             status=jnp.where(self._ends_at_once(report, probing), code(Status.SUCCESS), RUNNING),
             ends_line=ends_line,

@@ -86,7 +86,7 @@ def advance(probe: Probe, report: Report, accuracy: Accuracy) -> tuple[Probe, Re
     # The limit is only a guess at the units, so a slope that has not changed is followed beyond it.
     is_far = probe.is_far(step)
     is_blocked = 2 * descent < -step * report.origin.slope  # By a bound.
-    leads_on = is_far & (DISTINCT * bend < descent) & ~is_blocked
+    leads_on = is_far & (jnp.maximum(DISTINCT * bend, report.slope_error) < descent) & ~is_blocked
     ratio = aim / jnp.where(leads_on, jnp.maximum(size, descent), size)
     is_small = is_finite & (ratio > DISTINCT)
     too_short = is_small & (~is_far | (leads_on & agrees)) & (~probe.is_check | probe.has_disagreed)
@@ -103,7 +103,8 @@ def advance(probe: Probe, report: Report, accuracy: Accuracy) -> tuple[Probe, Re
     # A flat direction may be coupled to another, as at the saddle of two factors. With that for its
     # bend, the other's conjugate is an even mix of the two, and curves downwards.
     coupling = (vectors.largest(report.pair.s) * vectors.largest(report.pair.y)).astype(aim.dtype)
-    is_curved, is_sound = bend > accuracy.resolution, ~too_long & ~too_short
+    least = accuracy.resolution + report.slope_error
+    is_curved, is_sound = bend > least, ~too_long & ~too_short
     is_rough, trials = ~is_sound & probe.has_disagreed & is_small, probe.trials + 1
     reading = Reading(
         is_sound=is_sound,
@@ -113,8 +114,8 @@ def advance(probe: Probe, report: Report, accuracy: Accuracy) -> tuple[Probe, Re
         is_singular=(coupling > 0) & (~is_curved | (abs(gap) > size / 8 + error)),
         bend=first_match(
             (is_curved, bend),
-            (descent > 2 * accuracy.resolution, descent),
-            otherwise=jnp.maximum(jnp.maximum(size, aim), coupling),
+            (descent > 2 * least, descent),
+            otherwise=jnp.maximum(jnp.maximum(CLEAR * least, aim), coupling),
         ),
         next_step=next_step,
     )
