@@ -76,7 +76,7 @@ def test_small_softmax_fits_end_promptly_and_do_not_drift():
 def test_a_sweep_of_paths_with_large_curvatures_compiles_once(compilations):
     def fit(target):
         def loss(w, decay):
-            return jnp.sum((w - target) ** 2) + decay * w @ w
+            return jnp.sum(jax.nn.relu(target - w) ** 2) + decay * w @ w  # It has a custom rule.
 
         options = {"solver": jaxwolfe.ssbroyden(), "gtol": 1e-3, "verify": False}
         return jaxwolfe.path(loss, jnp.zeros(650), np.float32([3, 1]), **options)

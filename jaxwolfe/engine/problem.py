@@ -10,6 +10,7 @@ from jaxwolfe.backend.jaxprs import Jaxpr, equations
 from jaxwolfe.common import Flag, Leaves, PyTree, pytree_class
 from jaxwolfe.linalg.box import Box
 from jaxwolfe.objective.objective import Objective, Point
+from jaxwolfe.tracing import cost
 
 
 @pytree_class
@@ -79,6 +80,8 @@ def run_alone(problem: Problem, state: Any = None) -> PyTree:
     """The result of `problem`, from `state` or else from its start. It must not be vmapped."""
     if is_small(problem):
         return kernel.call(run_plainly, problem, state)
+    if cost.work(problem.objective.jaxpr) >= kernel.MAX_WORK:
+        return run_plainly(problem, state)
     # All but the evaluation may still fit.
     return _loop(problem, state, functools.partial(kernel.call_if_it_fits, _advance))
 

@@ -14,8 +14,8 @@ from jaxwolfe.backend import mesh_axes
 from jaxwolfe.common import PyTree
 from jaxwolfe.derivatives.tangents import tangent
 from jaxwolfe.inputs import trees
-from jaxwolfe.tracing.program import Program, stage_whole
-from jaxwolfe.tracing.reuse import Whole, differentiable
+from jaxwolfe.tracing.program import stage_whole
+from jaxwolfe.tracing.reuse import Whole, compiled
 
 LARGE, MAX_BYTES = 1 << 20, 1 << 28
 """Problems that take the first number of bytes each run in rounds that take at most the second."""
@@ -28,21 +28,21 @@ def in_rounds(function: Callable[[PyTree], PyTree], arguments: PyTree, size: int
     program, inputs, frame = stage_whole(function, arguments)
     if program.jaxpr.effects or mesh_axes.explicit_mesh(inputs) is not None:
         return frame.fill(program(*inputs))
-    return frame.fill(_run(Whole(program=program), max(1, MAX_BYTES // size), inputs))
 
-
-@differentiable(1)
-def _run(whole: Whole, most: int, inputs: list[Any]) -> list[Any]:
-    """Each trace of a `custom_vmap` is new, so only a kept one lets its callers be recognised."""
-    call = jax.custom_jvp(_batched_in_rounds(program := whole.program, most))
+    whole, most = Whole(program=program), max(1, MAX_BYTES // size)
+    call = jax.custom_jvp(lambda *inputs: _batched_in_rounds(whole, most, inputs))
     call.defjvp(
         lambda inputs, changes: (program(*inputs), tangent(program, inputs, changes)),
         symbolic_zeros=True,
     )
-    return call(*inputs)
+    return frame.fill(call(*inputs))
 
 
-def _batched_in_rounds(program: Program, most: int) -> Callable[..., list[Any]]:
+@compiled(1)
+def _batched_in_rounds(whole: Whole, most: int, inputs: tuple[Any, ...]) -> list[Any]:
+    """Each trace of a `custom_vmap` is new, so only a kept one lets its callers be recognised."""
+    program = whole.program
+
     @custom_vmap
     def call(*inputs: Any) -> list[Any]:
         return list(program(*inputs))
@@ -56,4 +56,4 @@ def _batched_in_rounds(program: Program, most: int) -> Callable[..., list[Any]]:
         results = jax.lax.map(lambda row: list(program(*shared.fill(row))), rows, batch_size=width)
         return results, [True] * len(results)
 
-    return lambda *inputs: call(*inputs)
+    return call(*inputs)

@@ -47,6 +47,10 @@ LIBRARY_SIZE = 4096
 MAX_EQUATIONS = 400
 """The time to compile a kernel grows faster than its length, so a longer objective stays out."""
 
+MAX_WORK = 1e6
+"""Beside an evaluation of so many multiply-adds, a kernel for the rest of an iteration saves
+nothing. And it is compiled on one core, where many small ones use all."""
+
 MAX_MATRIX = 1 << 16 if jax.__version_info__ >= (0, 12, 2) else LIBRARY_SIZE
 """A matrix with fewer entries is multiplied by a vector in the kernel. Before JAX 0.12.2, XLA
 either needs a library for that or makes such kernels unasked.
