@@ -77,6 +77,13 @@ def _leads_down(state: State, report: Report) -> Flag:
     return is_downhill & is_lower
 
 
+def _follows_a_symmetry(report: Report, at: Accuracy) -> Flag:
+    """Whether a step is long and gains nothing. A model learns such steps from rounded slopes."""
+    length, size = map(vectors.largest, (report.pair.s, report.point.params))
+    nothing = DISTINCT * jnp.minimum(at.value_error, CLEAR * at.resolution)
+    return (2 * DISTINCT * length > size) & (-report.slope < nothing)
+
+
 @pytree_class
 class Measured(Ending):
     gtol_is_given: bool = static()
@@ -170,13 +177,7 @@ class Measured(Ending):
         else:  # A search has failed, or the probes have found a clear gain where the rule saw none.
             is_misled = failed | (taken & follows_probes)
             is_misled &= -report.origin.slope > CLEAR * before.resolution
-            # Along a symmetry of the loss, a model learns to follow the rounding of the gradient.
-            length, size = map(vectors.largest, (report.pair.s, report.point.params))
-            is_misled |= (
-                taken
-                & (2 * DISTINCT * length > size)
-                & (-report.slope < DISTINCT * before.resolution)
-            )
+            is_misled |= taken & _follows_a_symmetry(report, before)
         verdict = Verdict(
             status=jnp.where(self._ends_at_once(report, probing), code(Status.SUCCESS), RUNNING),
             ends_line=ends_line,
