@@ -11,6 +11,7 @@ import jaxwolfe
 from benchmarks.problems import jobs
 from benchmarks.reliability import stiff
 from jaxwolfe import minimize
+from jaxwolfe.engine import threads
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -49,6 +50,15 @@ def test_a_short_batch_gets_a_few_lanes_if_it_is_costly(rows, lanes):
     kinds = (jax.ShapeDtypeStruct(shape, "f4") for shape in [(16, 2560), (rows, 256)])
     text = jax.jit(jax.vmap(solve, (0, None))).lower(*kinds).as_text()
     assert set(map(int, re.findall(rf"tensor<(\d+)x{rows}x10xf32>", text))) == lanes
+
+
+@pytest.mark.parametrize(("rows", "crew"), [(20, 4), (2000, 3)])
+def test_a_sweep_of_large_products_leaves_a_core_to_xla(rows, crew, monkeypatch):
+    plans, plan = [], threads.plan
+    monkeypatch.setattr(threads, "usable_cores", lambda: 4)
+    monkeypatch.setattr(threads, "plan", lambda *args: plans.append(plan(*args)) or plans[-1])
+    jaxwolfe.sweep(lambda w: (np.ones((rows, 5), "f4") @ w).sum())(np.ones((12, 5, 50), "f4"))
+    assert plans[0][0] == crew
 
 
 @pytest.mark.slow

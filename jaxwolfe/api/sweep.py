@@ -46,8 +46,9 @@ def sweep(
         chunk_size: How many problems are run at a time, rounded up so that the threads or
             devices get equal shares. The default is all of them.
         progress: Show a bar that advances with each chunk. It needs the `progress` extra.
-        workers: The number of threads. The default is that of the cores that the process may use.
-            There are no threads with a `mesh`, with several devices, or under `jit` or `grad`.
+        workers: The number of threads. The default is one for each core that the process may use,
+            less one if `fn` has large matrix products. There are no threads with a `mesh`, with
+            several devices, or under `jit` or `grad`.
 
     Examples:
         >>> fit = lambda target: jaxwolfe.minimize(lambda x: (x - target) ** 2, 0.0).params

@@ -27,6 +27,10 @@ SLOW_WORK, SLOW_SHARE = 3e6, 32
 """Problems of this much work go in shares of at most this size, unless a pool would pay. A share
 cannot be interrupted, so one that has begun runs on after Ctrl-C."""
 
+SPLIT_PRODUCT = 1 << 15
+"""XLA splits a product with so many entries over its own threads, one for each core. If loops hold
+all of those, the parts that wait for them pile up, by gigabytes. So one is left free."""
+
 
 def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
@@ -36,7 +40,8 @@ def usable_cores() -> int:
 
 def plan(workers: int | None, problems: int, program: Program, data: list[Any]) -> tuple[int, int]:
     """The numbers of threads and of shares. With several shares each, no thread waits for long."""
-    crew = min(int(workers or usable_cores()), problems or 1)
+    cores = max(1, usable_cores() - (cost.largest_product(program.jaxpr) >= SPLIT_PRODUCT))
+    crew = min(int(workers or cores), problems or 1)
     turns = min(MAX_TURNS, problems // (crew * MIN_SHARE))
     shared = sum(np.size(leaf) * jax.typeof(leaf).dtype.itemsize for leaf in data)
     repays_pool = shared * problems >= crew * width.SHARED_READS

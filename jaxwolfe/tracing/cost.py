@@ -36,6 +36,12 @@ def is_linear_model(jaxpr: Jaxpr, num_params: int) -> bool:
     return has_two == {False}
 
 
+def largest_product(jaxpr: Jaxpr) -> int:
+    """The entries of the largest result of a product or a convolution."""
+    products = (e for e in jaxprs.equations(jaxpr) if e.primitive.name in primitives.PRODUCTS)
+    return max(map(_size, products), default=0)
+
+
 def _size(equation: JaxprEqn) -> int:
     return sum(_count(getattr(var.aval, "shape", ())) for var in equation.outvars)
 
