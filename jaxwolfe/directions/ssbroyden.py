@@ -154,8 +154,9 @@ def _most_growth(s: jax.Array, params: PyTree) -> Scalar | float:
 def _coefficients(a: Scalar, h: Scalar, size: int) -> tuple[Scalar, Scalar]:
     """The factors by which L grows as a whole, and then across y.
 
-    The letters are those of docs/design.md: h is y·Hy / s·y, and a the squared tangent of the angle
-    between s and y, in L's coordinates.
+    The update is H ← (H − Hy·(Hy)ᵀ/y·Hy + φ·(y·Hy)·wwᵀ)/τ + ssᵀ/s·y, with w = s/s·y − Hy/y·Hy and
+    φ = (1 − θ)/σ. Here h is y·Hy / s·y, and a the squared tangent of the angle between s and y, in
+    L's coordinates.
     """
     b = (1 + a) / h
     rho = jnp.minimum(1, 1 / (b * (1 + jnp.sqrt(a / (1 + a)))))

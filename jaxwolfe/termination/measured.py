@@ -79,9 +79,13 @@ def _leads_down(state: State, report: Report) -> Flag:
 
 def _follows_a_symmetry(report: Report, at: Accuracy) -> Flag:
     """Whether a step is long and gains nothing. A model learns such steps from rounded slopes."""
-    length, size = map(vectors.largest, (report.pair.s, report.point.params))
     nothing = DISTINCT * jnp.minimum(at.value_error, CLEAR * at.resolution)
-    return (2 * DISTINCT * length > size) & (-report.slope < nothing)
+    is_slight = report.pair.taken & (-report.slope < nothing)
+
+    def is_long() -> Flag:
+        return ~vectors.within(report.pair.s, vectors.largest(report.point.params) / (2 * DISTINCT))
+
+    return choose(is_slight, is_long, is_slight, report.unbatched)
 
 
 @pytree_class
@@ -122,8 +126,11 @@ class Measured(Ending):
 
     def judge(self, state: State, report: Report) -> Report:
         """A probe is taken only if it leads down."""
-        error = slope_error(report, state.stiffness, state.fall, state.accuracy)
-        probing, report = state.measurement.is_probing, report._replace(slope_error=error)
+        at, probing = state.accuracy, state.measurement.is_probing
+        matters = state.measurement.leads | (-report.slope < DISTINCT * at.value_error)
+        rounding = functools.partial(slope_error, report, state.stiffness, state.fall, at)
+        error = choose(matters, rounding, jnp.zeros_like(state.fall), report.unbatched)
+        report = report._replace(slope_error=error)
         if self.only_by_rule:
             report, taken = report._replace(may_return=~probing), report.pair.taken & ~probing
         else:
@@ -177,7 +184,7 @@ class Measured(Ending):
         else:  # A search has failed, or the probes have found a clear gain where the rule saw none.
             is_misled = failed | (taken & follows_probes)
             is_misled &= -report.origin.slope > CLEAR * before.resolution
-            is_misled |= taken & _follows_a_symmetry(report, before)
+            is_misled |= _follows_a_symmetry(report, before)
         verdict = Verdict(
             status=jnp.where(self._ends_at_once(report, probing), code(Status.SUCCESS), RUNNING),
             ends_line=ends_line,
