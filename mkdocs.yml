@@ -50,17 +50,15 @@ nav:
       - line-search.md
       - minibatches.md
       - pde.md
-      - hyperparameter-sweep.md
+      - sweeps.md
       - curve-fits.md
   - Guides:
-      - choosing.md
+      - solves.md
       - statuses.md
       - optax.md
       - models.md
       - constraints.md
-      - warm-starts.md
       - derivatives.md
-      - sweeps.md
       - accelerators.md
       - migrating.md
   - Background:

@@ -42,5 +42,5 @@ if __name__ == "__main__":
         draw_speed()
         for name in "demo", "elastic_net":
             runpy.run_path(str(DOCS.parent / "examples" / f"{name}.py"))
-        for name in ("line-search", "minibatches", "pde", "hyperparameter-sweep", "curve-fits"):
+        for name in ("line-search", "minibatches", "pde", "sweeps", "curve-fits"):
             run_page(DOCS / f"{name}.md")

@@ -42,7 +42,7 @@ from jaxwolfe.diagnostics.plot import plot
 from jaxwolfe.diagnostics.trace import trace
 from jaxwolfe.searches.status import Status
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "FitResult",
