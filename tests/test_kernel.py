@@ -105,6 +105,7 @@ def every_primitive(x, index):
         [x[:4].reshape(2, 2) @ x[:2], jnp.split(x, [1]), jnp.unstack(x[:2]), jnp.arange(3), x[1]],
         [x[index[0]], lax.dynamic_update_slice(x, x[:1], index[:1]), jax.nn.relu(x), halve(x)],
         [jax.grad(lambda x: x @ jnp.sin(x))(x), lax.cond(low[0], jnp.sin, jnp.cos, x)],
+        lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
         [lax.map(jnp.exp, x[:3]), lax.while_loop(lambda x: x[0] < 1, lambda x: 2 * x, x)],
         [lax.shift_right_logical(lax.bitcast_convert_type(x, "uint32"), np.uint32(3))],
         [seldom(low[0], lambda: x + 1, x)],
