@@ -98,7 +98,7 @@ def deep(x):
 )
 @pytest.mark.parametrize("gigabytes", [4, 40])
 def test_a_pool_suits_the_devices_memory(loss, size, solver, gigabytes, monkeypatch):
-    monkeypatch.setattr("jaxwolfe.backend.memory.of_device", lambda: gigabytes * 1e9)
+    monkeypatch.setattr("jaxwolfe.backend.platforms.device_memory", lambda: gigabytes * 1e9)
     jax.clear_caches()
     solve = jax.vmap(lambda x: minimize(loss, x, solver=solver, gtol=1e-3, verify=False).value)
     compiled = a100.compiled(solve, jax.ShapeDtypeStruct((20_000, size), np.float32))
